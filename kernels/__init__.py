@@ -1,0 +1,1 @@
+"""Compiled solvers: arrays in, arrays out. `arrays` states the calling convention."""

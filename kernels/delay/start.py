@@ -1,0 +1,69 @@
+"""Where a tagged customer stands at the first slot boundary after its arrival."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from queuesweep.kernels.arrays import Floats
+
+
+class Line(NamedTuple):
+    """Arrays have a row for each point, or one row for all."""
+
+    found: Floats  # the rate of slots with arrivals, by the number already there
+    places: Floats  # Pr{a batch has at least i customers}, from i = 1
+    advance: Floats  # the law of the places gained in a slot
+    servers: Floats  # how many at the front finish on their own clocks; 0 if they leave in order
+    finish: Floats  # the chance per slot of each of those
+    sync: Floats
+
+
+class Start(NamedTuple):
+    """Unnormalised chances of admitted customers."""
+
+    gone: Floats
+    serving: Floats
+    waiting: Floats  # by the places still to gain, from 1
+
+
+def _joined(ahead: Floats, places: Floats) -> Floats:
+    """The tagged customer's position, from the number ahead of its batch."""
+    position = np.zeros((len(ahead), ahead.shape[1] + 1))
+    for i in range(min(places.shape[1], ahead.shape[1])):
+        position[:, i + 1 :] += places[:, i : i + 1] * ahead[:, : ahead.shape[1] - i]
+    return position
+
+
+def _advanced(position: Floats, advance: Floats) -> Floats:
+    width = position.shape[1]
+    moved, up_to = np.zeros_like(position), np.cumsum(position, axis=1)
+    for k in range(advance.shape[1]):
+        moved[:, 0] += advance[:, k] * up_to[:, min(k, width - 1)]
+        if k + 1 < width:
+            moved[:, 1 : width - k] += advance[:, k : k + 1] * position[:, k + 1 :]
+    return moved
+
+
+def start_of(line: Line, capacity: Floats) -> Start:
+    states = np.arange(line.found.shape[1])
+    servers, sync = line.servers[:, None], line.sync[:, None] > 0
+    with np.errstate(under="ignore"):
+        served_at_once = np.cumsum(line.found * (states < servers), axis=1)[:, -1]
+        queued = line.found * (states >= servers)
+        position = np.where(
+            sync,
+            _joined(_advanced(queued, line.advance), line.places) if sync.any() else 0.0,
+            _advanced(_joined(queued, line.places), line.advance) if not sync.all() else 0.0,
+        )
+        places = np.arange(position.shape[1])
+        position *= places <= capacity[:, None]
+        quick = np.where(line.sync > 0, 0.0, line.finish)
+        entering = np.cumsum(position[:, 1:] * (places[1:] <= servers), axis=1)[:, -1]
+        # The last column of `position` is past every capacity, so it pads with zeros.
+        behind = np.minimum(places[1:] + servers.astype(int), places[-1])
+        waiting = np.take_along_axis(position, behind, axis=1)
+        return Start(
+            position[:, 0] + served_at_once * quick,
+            entering + served_at_once * (1 - quick),
+            waiting,
+        )

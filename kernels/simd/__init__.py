@@ -1,0 +1,90 @@
+"""Explicit vectors for Numba.
+
+The recursions are serial in the state, so lanes run across points. Kernels are written like scalar
+code on `Lanes` and `Wide` values, and so are vector code whatever LLVM's loop vectoriser decides.
+Lanes never influence each other, which keeps results independent of how points are grouped.
+"""
+
+from queuesweep.kernels.simd.operators import multiply_add
+from queuesweep.kernels.simd.arithmetic import (
+    absolute,
+    any_lane,
+    exponent,
+    floor,
+    fma,
+    highest,
+    inverse_scale,
+    is_zero,
+    lanes,
+    lowest,
+    mantissa,
+    maximum,
+    minimum,
+    narrow,
+    shifted,
+    where,
+    where_wide,
+    wide,
+)
+from queuesweep.kernels.simd.elementary import exp, has_bit, log10, power
+from queuesweep.kernels.simd.memory import (
+    flag,
+    law_rows,
+    load,
+    load_column,
+    stack_strip,
+    wide_stack_strip,
+    store,
+    store_columns,
+    store_where,
+    strip,
+    tile,
+    wide_strip,
+    workspace,
+)
+from queuesweep.kernels.simd.types import WIDTH, Lanes, Mask, Strip, Tile, Wide
+
+__all__ = [
+    "WIDTH",
+    "Lanes",
+    "Mask",
+    "Strip",
+    "Tile",
+    "Wide",
+    "absolute",
+    "any_lane",
+    "exponent",
+    "flag",
+    "floor",
+    "fma",
+    "has_bit",
+    "highest",
+    "inverse_scale",
+    "is_zero",
+    "lanes",
+    "law_rows",
+    "load",
+    "load_column",
+    "log10",
+    "lowest",
+    "mantissa",
+    "maximum",
+    "minimum",
+    "narrow",
+    "multiply_add",
+    "wide_stack_strip",
+    "power",
+    "shifted",
+    "stack_strip",
+    "store",
+    "store_columns",
+    "store_where",
+    "exp",
+    "strip",
+    "tile",
+    "where",
+    "where_wide",
+    "wide",
+    "wide_strip",
+    "workspace",
+]

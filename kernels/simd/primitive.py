@@ -1,0 +1,86 @@
+"""The bridge from functions that write LLVM instructions to functions that kernels call."""
+
+import inspect
+import typing
+from collections.abc import Callable
+from typing import Any, Concatenate, ParamSpec, TypeVar, cast
+
+from numba import extending, types
+from numba.core.typing.templates import AbstractTemplate, infer_global
+
+from queuesweep.kernels.arrays import Floats, Integers, Statuses
+from queuesweep.kernels.simd.emitter import Emitter
+from queuesweep.kernels.simd.types import (
+    LANE_STRIP,
+    LANES,
+    MASK,
+    TILE,
+    WIDE,
+    WIDE_STRIP,
+    Lanes,
+    Mask,
+    Real,
+    Strip,
+    Tile,
+    Wide,
+)
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+_NUMBA_TYPES: dict[Any, Any] = {
+    Lanes: LANES,
+    Real: LANES,
+    Wide: WIDE,
+    Wide | Real: WIDE,
+    Mask: MASK,
+    Tile: TILE,
+    Strip[Lanes]: LANE_STRIP,
+    Strip[Wide]: WIDE_STRIP,
+    int: types.int64,
+    float: types.float64,
+    bool: types.boolean,
+    type(None): types.none,
+}
+
+
+def primitive(
+    generate: Callable[Concatenate[Emitter, Arguments], Result],
+) -> Callable[Arguments, Result]:
+    """Make a function that kernels can call from one that writes its LLVM instructions.
+
+    `generate` takes an `Emitter` and then LLVM values; its annotations give their Numba types.
+    """
+    hints = typing.get_type_hints(generate)
+    parameters = list(inspect.signature(generate).parameters)[1:]
+    arrays = (Floats, Integers, Statuses)
+
+    def name() -> None: ...
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        arguments = [
+            context.make_array(kind)(context, builder, value)
+            if isinstance(kind, types.Array)
+            else value
+            for kind, value in zip(signature.args, values, strict=True)
+        ]
+        result = cast(Any, generate)(Emitter(builder), *arguments)
+        return context.get_dummy_value() if result is None else result
+
+    class Typing(AbstractTemplate):  # type: ignore[misc]
+        key = name
+
+        def generic(self, given: Any, _keywords: Any) -> Any:
+            kinds = [
+                kind if hints[parameter] in arrays else _NUMBA_TYPES[hints[parameter]]
+                for parameter, kind in zip(parameters, given, strict=True)
+            ]
+            if any(isinstance(kind, types.Array) and kind.layout != "C" for kind in kinds):
+                return None
+            return _NUMBA_TYPES[hints["return"]](*kinds)
+
+    name.__name__ = name.__qualname__ = generate.__name__
+    name.__doc__ = generate.__doc__
+    infer_global(name, types.Function(Typing))
+    extending.lower_builtin(name, types.VarArg(types.Any))(lower)
+    return cast(Callable[Arguments, Result], name)

@@ -1,0 +1,85 @@
+"""A tree of buffers, slot by slot."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from numpy.typing import NDArray
+
+from queuesweep.kernels.arrays import Floats, Integers, Outputs
+from queuesweep.kernels.jit import kernel
+from queuesweep.kernels.simulation.estimate import (
+    BATCHES,
+    COLUMNS,
+    DEPARTED,
+    EMPTY,
+    NUMBER,
+    TIME,
+    Sums,
+    each_point,
+    histogram,
+)
+from queuesweep.kernels.simulation.random import Seed, cumulative, draw, seeded
+
+_NONE_ARRIVE = np.ones(1)
+
+
+@kernel
+def _play(
+    feeds: Integers,
+    thresholds: Floats,
+    firsts: Integers,
+    lengths: Integers,
+    seed: Seed,
+    content: Integers,
+    totals: Floats,
+    states: Floats,
+) -> None:
+    random, length = seeded(seed), states.shape[1] // len(feeds)
+    for batch in range(len(lengths)):
+        for _ in range(lengths[batch]):
+            # From the root back, so that a packet moves one hop per slot.
+            for node in range(len(feeds) - 1, -1, -1):
+                held, row = content[node], totals[batch, node]
+                sends = held > 0
+                row[TIME] += 1
+                row[NUMBER] += held
+                row[DEPARTED] += sends
+                row[EMPTY] += not sends
+                if held < length:
+                    states[batch, node * length + held] += 1
+                random, arrivals = draw(random, thresholds, firsts[node])
+                content[node] += arrivals - sends
+                if feeds[node] >= 0:
+                    content[feeds[node]] += sends
+
+
+def _overloaded(feeds: Integers, laws: list[Floats]) -> NDArray[np.bool_]:
+    """Where the input can exceed one packet in a slot, and averages at least one."""
+    rate = np.array([law @ np.arange(len(law)) for law in laws])
+    peak = np.array([np.flatnonzero(law)[-1] for law in laws])
+    for node, parent in enumerate(feeds):
+        if parent >= 0:
+            rate[parent] += min(rate[node], 1)
+            peak[parent] += min(peak[node], 1)
+    return (rate >= 1 - 1e-15) & (peak > 1)
+
+
+@each_point
+def tree(
+    out: Outputs, lengths: Integers, seed: Seed, *, feeds: Integers, arrivals: Mapping[int, Floats]
+) -> Sums:
+    laws = [arrivals.get(node, _NONE_ARRIVE) for node in range(len(feeds))]
+    thresholds = [cumulative(law) for law in laws]
+    firsts = np.cumsum([0, *map(len, thresholds)])
+    totals, states = np.zeros((BATCHES + 1, len(feeds), COLUMNS)), histogram(out, "distribution")
+    _play(
+        feeds,
+        np.concatenate(thresholds),
+        firsts,
+        lengths,
+        seed,
+        np.zeros(len(feeds), np.int64),
+        totals,
+        states,
+    )
+    return Sums(totals, {"distribution": states}, _overloaded(feeds, laws), can_lose=False)

@@ -1,0 +1,170 @@
+"""`geom`, `varying` and `msn` as one chain with three departure laws."""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+
+from queuesweep.kernels import arrays, laws
+from queuesweep.kernels.arrays import Floats, Integers, Laws, Outputs, tail_sums
+from queuesweep.kernels.delay.measures import DELAY_MEASURES, solve_delays
+from queuesweep.kernels.delay.start import Line
+from queuesweep.kernels.laws import Precise
+from queuesweep.kernels.slotted.dispatch import solve_distribution, solve_means
+from queuesweep.kernels.slotted.queues import FIRST_ROW, NO_TABLE, UNUSED, Queues
+
+
+def geom(
+    out: Outputs,
+    *,
+    p: Floats,
+    s: Floats,
+    K: Floats,
+    N: Floats,
+    sync: Floats,
+    p_profile: Laws | None = None,
+    **delay: Floats,
+) -> None:
+    queues = Queues(
+        True, p, s, K, sync, NO_TABLE, FIRST_ROW, *_profile(p_profile), UNUSED, UNUSED, UNUSED
+    )
+    _solve(out, queues, N, lambda: K * s.astype(np.longdouble), lambda: NO_TABLE, delay)
+
+
+def varying(
+    out: Outputs,
+    *,
+    p: Floats,
+    s_k: Laws,
+    N: Floats,
+    sync: Floats,
+    L: Floats | None = None,
+    p_profile: Laws | None = None,
+    **delay: Floats,
+) -> None:
+    tails = tail_sums(np.pad(s_k.precise(), [(0, 0), (0, 1)]))
+    most = np.maximum(s_k.support(), 1.0)[s_k.row]
+    servers = most if L is None else np.minimum(most, L)
+    offers = np.column_stack([s_k.table[:, 0], tails[:, 1:].astype(np.float64)])
+    queues = Queues(
+        False,
+        p,
+        UNUSED,
+        servers,
+        sync,
+        offers,
+        s_k.row,
+        *_profile(p_profile),
+        UNUSED,
+        UNUSED,
+        UNUSED,
+    )
+    _solve(
+        out,
+        queues,
+        N,
+        lambda: tails[:, 1:].cumsum(axis=1)[s_k.row, servers.astype(int) - 1],
+        lambda: s_k.table,
+        delay,
+    )
+
+
+def msn(
+    out: Outputs,
+    *,
+    p: Floats,
+    s: Floats,
+    L: Floats,
+    N: Floats,
+    sync: Floats,
+    p_profile: Laws | None = None,
+    **delay: Floats,
+) -> None:
+    def service() -> Precise:
+        precise = s.astype(np.longdouble)
+        return np.where(L == 1, precise * (2 - precise), 2 * precise)
+
+    offers = np.column_stack([(1 - s) ** 2, s * (2 - s), s * s])
+    queues = Queues(
+        False,
+        p,
+        UNUSED,
+        L,
+        sync,
+        offers,
+        np.arange(len(s)),
+        *_profile(p_profile),
+        UNUSED,
+        UNUSED,
+        UNUSED,
+    )
+    _solve(
+        out, queues, N, service, lambda: laws.binomial(np.array([2.0]), s).astype(np.float64), delay
+    )
+
+
+def _profile(p_profile: Laws | None) -> tuple[Floats, Integers]:
+    return (NO_TABLE, FIRST_ROW) if p_profile is None else (p_profile.table, p_profile.row)
+
+
+def _complete(queues: Queues, N: Floats, service: Callable[[], Precise]) -> Queues:
+    depth = queues.servers
+    if queues.binomial and depth.max() > 256:
+        # More than max(256, 64 K s) departures in a slot have a chance below 1e-350.
+        depth = np.minimum(depth, 2 ** np.ceil(np.log2(np.maximum(256, 64 * depth * queues.s))))
+    profile = queues.profile
+    changing = np.arange(1, profile.shape[1] + 1) * (profile != profile[:, -1:])
+    base = np.maximum(queues.servers, changing.max(axis=1)[queues.profile_row])
+    slack = UNUSED
+    if N.max() == np.inf:
+        slack = arrays.slack(
+            service(), queues.p.astype(np.longdouble) * profile[queues.profile_row, -1]
+        )
+    return queues._replace(depth=depth, base=base, slack=slack)
+
+
+def _solve(
+    out: Outputs,
+    queues: Queues,
+    N: Floats,
+    service: Callable[[], Precise],
+    offer_laws: Callable[[], Floats],
+    delay: dict[str, Floats],
+) -> None:
+    """The mean `service` and the `offer_laws` are functions because most calls need neither."""
+    completed = functools.cache(lambda: _complete(queues, N, service))
+    offer_laws = functools.cache(offer_laws)
+    solve_means(out, queues, N, completed)
+    if "distribution" in out:
+        solve_distribution(out["distribution"], out["status"], completed(), N)
+        arrays.fill_cut_off(out)
+    if out.keys() & DELAY_MEASURES:
+        solve_delays(
+            out,
+            N,
+            lambda series, capacity: _line(completed().part(series), offer_laws(), capacity),
+            **delay,
+        )
+
+
+def _line(queues: Queues, offer_laws: Floats, capacity: Floats) -> Line:
+    chances = np.empty((len(capacity), 1, int(capacity.max()) + 1))
+    solve_distribution(chances, np.zeros((len(capacity), 1), np.int8), queues, capacity[:, None])
+    states = np.minimum(np.arange(chances.shape[2]), queues.profile.shape[1] - 1)
+    found = (
+        chances[:, 0]
+        * queues.profile[queues.profile_row[:, None], states]
+        * (queues.p > 0)[:, None]
+    )
+    if queues.binomial:
+        servers = np.minimum(queues.servers, capacity)
+        advance = laws.binomial(servers, queues.s).astype(np.float64)
+        return Line(found, NO_TABLE, advance, servers, queues.s, queues.sync)
+    k, rows, most = (
+        np.arange(int(queues.servers.max()) + 1),
+        queues.offer_row[:, None],
+        queues.servers[:, None],
+    )
+    exactly = offer_laws[rows, np.minimum(k, offer_laws.shape[1] - 1)]
+    advance = np.where(k < most, exactly, np.where(k == most, queues.offers[rows, k], 0.0))
+    return Line(found, NO_TABLE, advance, UNUSED, UNUSED, queues.sync)

@@ -1,0 +1,58 @@
+"""Exact design-space studies of queues."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from queuesweep.api import find, simulate, solve, sweep
+    from queuesweep.errors import InputError, RunError
+    from queuesweep.inputs.case_files import read_cases
+    from queuesweep.inputs.families import Bernoulli, Binomial, Geometric, Poisson
+    from queuesweep.inputs.law_files import read_laws
+    from queuesweep.storage.reading import open_result
+    from queuesweep.study import Study
+    from queuesweep.traces import equivalent_queue
+
+__all__ = [
+    "Bernoulli",
+    "Binomial",
+    "Geometric",
+    "InputError",
+    "Poisson",
+    "RunError",
+    "Study",
+    "equivalent_queue",
+    "find",
+    "open_result",
+    "read_cases",
+    "read_laws",
+    "simulate",
+    "solve",
+    "sweep",
+]
+
+# Names load on first use, so that the command line starts without NumPy, Numba or Dask.
+_HOMES = {
+    "api": ("find", "simulate", "solve", "sweep"),
+    "errors": ("InputError", "RunError"),
+    "inputs.case_files": ("read_cases",),
+    "inputs.families": ("Bernoulli", "Binomial", "Geometric", "Poisson"),
+    "inputs.law_files": ("read_laws",),
+    "storage.reading": ("open_result",),
+    "study": ("Study",),
+    "traces": ("equivalent_queue",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            globals()[name] = getattr(importlib.import_module(f"queuesweep.{module}"), name)
+            return globals()[name]
+    raise AttributeError(f"module 'queuesweep' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

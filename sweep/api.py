@@ -1,0 +1,87 @@
+"""One-call studies. Each takes a model's name, and its parameters as keywords.
+
+A scalar is held fixed, a sequence becomes a dimension, a `DataArray` broadcasts by its dimension
+names, and a string such as "0.8 / K" is derived from other parameters. `states` and `delays` set
+the lengths of the `state` and `delay` dimensions, and `block_size` the most points in one task.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import xarray as xr
+
+from queuesweep.study import Study
+
+
+def solve(
+    model: str,
+    *,
+    measures: Sequence[str] | None = None,
+    block_size: int | None = None,
+    **parameters: Any,
+) -> xr.Dataset:
+    """Exact answers at every point of a grid, in memory.
+
+    >>> ds = solve("geom", p=0.5, s=0.5, K=4, N=[10, 20])
+    >>> print(f"{ds.blocking.sel(N=20).item():.6e}")
+    1.979223e-28
+    """
+    return Study(model, measures=measures, **parameters).solve(block_size=block_size)
+
+
+def sweep(
+    model: str,
+    *,
+    measures: Sequence[str] | None = None,
+    block_size: int | None = None,
+    **parameters: Any,
+) -> xr.Dataset:
+    """`solve`, backed by Dask: only the blocks that a selection touches are ever computed."""
+    return Study(model, measures=measures, **parameters).sweep(block_size=block_size)
+
+
+def find(
+    model: str,
+    parameter: str,
+    *,
+    at_most: Mapping[str, Any] | None = None,
+    at_least: Mapping[str, Any] | None = None,
+    goal: str | None = None,
+    within: Sequence[float] | None = None,
+    measures: Sequence[str] | None = None,
+    block_size: int | None = None,
+    **parameters: Any,
+) -> xr.Dataset:
+    """The value of `parameter` that meets all targets, and the measures there; NaN where none does.
+
+    `goal` is "smallest" or "largest". By default it is the largest for arrivals and the smallest
+    for everything else. `within` gives the least and the most value to consider.
+
+    >>> find("geom", "N", at_most={"blocking": 1e-9}, p=[0.5, 0.7], s=0.25, K=4).N.values
+    array([16., 26.])
+    """
+    targets = {
+        "parameter": parameter,
+        "at_most": at_most,
+        "at_least": at_least,
+        "goal": goal,
+        "within": within,
+    }
+    return Study(model, measures=measures, find=targets, **parameters).solve(block_size=block_size)
+
+
+def simulate(
+    model: str,
+    *,
+    slots: Any = 10**6,
+    seed: Any = 0,
+    warmup: Any = None,
+    measures: Sequence[str] | None = None,
+    block_size: int | None = None,
+    **parameters: Any,
+) -> xr.Dataset:
+    """Simulated means, each with a `_stderr`, after a warm-up that is a tenth of `slots` by default."""
+    settings = {"slots": slots, "seed": seed, "warmup": warmup}
+    return Study(model, measures=measures, simulate=settings, **parameters).solve(
+        block_size=block_size
+    )

@@ -1,0 +1,112 @@
+"""Labelled datasets, computed at once or lazily."""
+
+import functools
+import json
+import operator
+import uuid
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+import queuesweep
+from queuesweep.engine.evaluation import Arrays, allocate, evaluate, fill, in_result_order
+from queuesweep.engine.machine import check_fits_in_memory
+from queuesweep.engine.plan import Plan
+from queuesweep.engine.scheduling import run_on_threads, runs_in_this_process
+from queuesweep.engine.tiling import Tiling
+from queuesweep.inputs.sources import Block, whole_block
+
+FORMAT_VERSION = 1
+
+
+def global_attrs(plan: Plan) -> dict[str, Any]:
+    return {
+        "Conventions": "CF-1.11",
+        "model": plan.model.name,
+        "method": plan.model.method,
+        "study": json.dumps(plan.record, ensure_ascii=False),
+        "queuesweep_version": queuesweep.__version__,
+        "format_version": np.int32(FORMAT_VERSION),
+    }
+
+
+def labelled(plan: Plan, arrays: Mapping[str, Any]) -> xr.Dataset:
+    coords = {}
+    for name, coordinate in plan.coords.items():
+        values = coordinate.source.read()
+        # These keep the user's own `to_netcdf` readable by NCO and within the CF conventions.
+        encoding: dict[str, Any] = (
+            {"dtype": "S1"} if values.dtype.kind == "U" else {"_FillValue": None}
+        )
+        coords[name] = (coordinate.source.dims, values, coordinate.attrs, encoding)
+    variables = {
+        name: ((*plan.sizes, *variable.sizes), arrays[name], variable.attrs)
+        for name, variable in plan.variables.items()
+    }
+    return xr.Dataset(variables, coords, global_attrs(plan))
+
+
+def solved(plan: Plan, block_size: Any = None) -> xr.Dataset:
+    check_fits_in_memory(
+        plan.result_bytes,
+        f"these {plan.points:,} points",
+        "Use qs.sweep to compute parts on demand, or run (qs.Study.run, queuesweep run) to write a file",
+    )
+    if not runs_in_this_process():
+        return lazy(plan, block_size).compute()
+    whole, arrays = whole_block(plan.sizes), allocate(plan, plan.sizes)
+    tiling = Tiling.of(plan, block_size, order=plan.memory_order)
+    if len(tiling) == 1:
+        fill(plan, whole, arrays, whole)
+    else:
+        run_on_threads(lambda index: fill(plan, tiling[index], arrays, whole), range(len(tiling)))
+    return labelled(plan, in_result_order(plan, arrays))
+
+
+def lazy(plan: Plan, block_size: Any = None) -> xr.Dataset:
+    return from_blocks(plan, Tiling.of(plan, block_size), functools.partial(evaluate, plan))
+
+
+class _Blocks:
+    """One object in the graph, however many tasks refer to it."""
+
+    def __init__(self, tiling: Tiling, compute: Callable[[Block], Arrays]) -> None:
+        self.tiling, self.compute = tiling, compute
+
+
+def _compute_block(blocks: _Blocks, block_id: tuple[int, ...] = ()) -> Arrays:
+    return blocks.compute(blocks.tiling.block_at(block_id))
+
+
+def from_blocks(plan: Plan, tiling: Tiling, compute: Callable[[Block], Arrays]) -> xr.Dataset:
+    """A dataset with one task per block, in blockwise layers that Dask expands only where needed."""
+    import dask
+    import dask.array as da
+
+    coordinate_bytes = plan.result_bytes - plan.points * plan.point_bytes
+    check_fits_in_memory(
+        coordinate_bytes,
+        "the coordinates",
+        "Use run (qs.Study.run, queuesweep run), which never holds a whole axis",
+    )
+    token, index, chunks = uuid.uuid4().hex, tuple(range(len(plan.sizes))), tiling.chunks()
+    shared = dask.delayed(_Blocks(tiling, compute), name=f"queuesweep-plan-{token}", traverse=False)
+    blocks = da.map_blocks(
+        _compute_block, shared, chunks=chunks, name=f"queuesweep-block-{token}", meta=np.empty((0,) * len(index)),
+    )
+    arrays = {}
+    for name, variable in plan.variables.items():
+        own = dict(enumerate(variable.sizes.values(), len(index)))
+        arrays[name] = da.blockwise(
+            operator.itemgetter(name),
+            (*index, *own),
+            blocks,
+            index,
+            new_axes=own,
+            name=f"{name}-{token}",
+            meta=np.empty((0,) * (len(index) + len(own)), variable.dtype),
+            align_arrays=False,
+        )
+    return labelled(plan, arrays)

@@ -1,0 +1,98 @@
+"""Computes one block."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from queuesweep.engine.plan import Plan
+from queuesweep.errors import InputError
+from queuesweep.inputs.sources import Block, blocks_of, extents_within, sizes_of
+from queuesweep.kernels.arrays import LimitError
+
+Arrays = dict[str, NDArray[Any]]
+# A kernel's arguments for this many series stay in the processor's cache.
+_SERIES_AT_ONCE = 2**15
+_SCRATCH_VALUES = 2**20
+
+
+def allocate(plan: Plan, sizes: Mapping[str, int]) -> Arrays:
+    """Results for a box of the grid, laid out as the kernels write them."""
+    shape = [sizes[dim] for dim in plan.memory_order]
+    return {
+        name: np.empty((*shape, *variable.sizes.values()), variable.dtype)
+        for name, variable in plan.variables.items()
+    }
+
+
+def in_result_order(plan: Plan, arrays: Arrays) -> Arrays:
+    """Views with the dimensions in the user's order."""
+    axes = [plan.memory_order.index(dim) for dim in plan.sizes]
+    return {
+        name: array.transpose(*axes, *range(len(axes), array.ndim)) if axes else array
+        for name, array in arrays.items()
+    }
+
+
+def evaluate(plan: Plan, block: Block) -> Arrays:
+    arrays = allocate(plan, sizes_of(block))
+    fill(plan, block, arrays, block)
+    return in_result_order(plan, arrays)
+
+
+def fill(plan: Plan, block: Block, arrays: Arrays, origin: Block) -> None:
+    """Computes a block into its place in `arrays`, which were allocated for the box `origin`."""
+    sizes = sizes_of(block)
+    at_once = min(
+        _SERIES_AT_ONCE, _SCRATCH_VALUES // sum(field.scratch for field in plan.fields.values())
+    )
+    for part in blocks_of(
+        block, extents_within({dim: sizes[dim] for dim in plan.series_dims}, at_once)
+    ):
+        where = (
+            *(
+                slice(part[d].start - origin[d].start, part[d].stop - origin[d].start)
+                for d in plan.memory_order
+            ),
+            ...,
+        )
+        try:
+            _call_kernel(plan, part, {name: array[where] for name, array in arrays.items()})
+        except LimitError as error:
+            raise InputError(str(error)) from None
+
+
+def _call_kernel(plan: Plan, block: Block, targets: Arrays) -> None:
+    sizes, axis = sizes_of(block), plan.model.shared_axis
+    series, length = (
+        math.prod(sizes[dim] for dim in dims) for dims in (plan.series_dims, plan.shared_dims)
+    )
+    arguments = {
+        name: field.argument(
+            block, plan.shared_dims if name == axis and plan.shared_dims else plan.series_dims
+        )
+        for name, field in plan.fields.items()
+    }
+    restore = None
+    if axis is not None:
+        values = arguments[axis]
+        if length > 1 and not (values[1:] > values[:-1]).all():
+            values, restore = np.unique(values, return_inverse=True)
+            length = len(values)
+        arguments[axis] = values[None] if plan.shared_dims else values[:, None]
+
+    in_place = restore is None and all(target.flags.c_contiguous for target in targets.values())
+    shapes = {name: (series, length, *plan.variables[name].sizes.values()) for name in targets}
+    out = {
+        name: target.reshape(shapes[name]) if in_place else np.empty(shapes[name], target.dtype)
+        for name, target in targets.items()
+    }
+    out["status"][...] = 0
+    plan.model.kernel(out, **arguments)
+    if not in_place:
+        for name, target in targets.items():
+            target[...] = (out[name] if restore is None else out[name][:, restore]).reshape(
+                target.shape
+            )

@@ -1,0 +1,127 @@
+"""Decides the variables of a result, and the lengths of their own dimensions."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from queuesweep.engine.evaluation import evaluate
+from queuesweep.engine.plan import Plan, Variable
+from queuesweep.engine.tiling import Tiling
+from queuesweep.errors import InputError, refuse_unknown
+from queuesweep.inputs.grid import Attributes, Coordinate
+from queuesweep.inputs.kinds import Number
+from queuesweep.inputs.sources import Stored
+from queuesweep.kernels.arrays import UNSTABLE, tail_sums
+from queuesweep.models.declaration import Dimension, Extent, Measure
+from queuesweep.models.status import STATUS_ATTRS
+
+# The promise is 1e-12; the margin is for the rounding of the sums that check it.
+_LEFT_OUT = 5e-13
+_FIRST_TRY = 128
+
+
+def _attrs(item: Measure | Dimension) -> Attributes:
+    return {"long_name": item.long_name} | ({"units": item.units} if item.units else {})
+
+
+def _status(own: dict[str, int]) -> Variable:
+    return Variable(own, dict(STATUS_ATTRS), np.dtype(np.int8))
+
+
+def with_outputs(plan: Plan, given: Mapping[str, Any]) -> Plan:
+    """Completes a plan. `given` holds the lengths that the user set."""
+    model = plan.model
+    dimensions = {
+        dim.name: dim
+        for dim in (*model.dims, *(dim for measure in plan.measures for dim in measure.dims))
+    }
+    refuse_unknown(
+        "length",
+        given,
+        [dim.option for dim in dimensions.values() if dim.option],
+        where="for these measures",
+    )
+    extents = {name: dim.extent(plan.fields) for name, dim in dimensions.items()}
+    common = {dim.name: extents[dim.name].length for dim in model.dims}
+    lengths = {
+        name: _length(plan, dim, extents[name], given, common) for name, dim in dimensions.items()
+    }
+
+    variables = {}
+    for measure in plan.measures:
+        related = [measure, *model.companions(measure)]
+        if measure.cut_off:
+            last = measure.dims[-1].name
+            if extents[last].open_ended or lengths[last] < extents[last].length:
+                related.append(
+                    Measure(measure.cut_off, f"mass of {measure.name} beyond the last {last}")
+                )
+        for item in related:
+            variables[item.name] = Variable(
+                common | {dim.name: lengths[dim.name] for dim in item.dims},
+                _attrs(item),
+                keep_double=item.keep_double,
+            )
+    variables["status"] = _status(common)
+    for name in (*dimensions, *variables):
+        if name in plan.sizes or name in plan.coords:
+            raise InputError(
+                f"{name} is a name that the result uses, so it cannot name an axis: rename the axis"
+            )
+
+    coords = dict(plan.coords)
+    for name, dim in dimensions.items():
+        labels = extents[name].labels
+        coords[name] = Coordinate(
+            Stored(np.arange(lengths[name]) if labels is None else labels, [name]), _attrs(dim)
+        )
+    chosen = {
+        dim.option: lengths[name]
+        for name, dim in dimensions.items()
+        if dim.option in given or extents[name].open_ended
+    }
+    return replace(plan, variables=variables, coords=coords, record={**plan.record, **chosen})
+
+
+def _too_long(dim: Dimension) -> InputError:
+    return InputError(
+        f"the {dim.name} dimension would be longer than its limit of {dim.limit:,}: set {dim.option} to a shorter length"
+    )
+
+
+def _length(
+    plan: Plan, dim: Dimension, extent: Extent, given: Mapping[str, Any], common: dict[str, int]
+) -> int:
+    if dim.option in given:
+        return int(Number(1, dim.limit, whole=True).single(dim.option, given[dim.option]))
+    if extent.length > dim.limit:
+        raise _too_long(dim)
+    if not extent.open_ended:
+        return extent.length
+    measure = next(measure for measure in plan.measures if dim in measure.dims)
+    return max(extent.length, _length_needed(plan, measure, dim, common))
+
+
+def _length_needed(plan: Plan, measure: Measure, dim: Dimension, common: dict[str, int]) -> int:
+    """Solves the grid at growing lengths until every point's tail has died out."""
+    length = _FIRST_TRY
+    while True:
+        variables = {
+            measure.name: Variable(common | {dim.name: length}, {}),
+            "status": _status(common),
+        }
+        trial, needed = replace(plan, measures=(measure,), variables=variables), 0
+        for block in Tiling.of(trial):
+            found = evaluate(trial, block)
+            chances = found[measure.name][found["status"] != UNSTABLE]
+            tails = tail_sums(chances[~np.isnan(chances[:, 0])])
+            if (tails[:, 0] < 1 - 1e-9).any() or (tails[:, 3 * length // 4] > _LEFT_OUT).any():
+                break
+            needed = max(needed, int((tails > _LEFT_OUT).any(axis=0).sum()))
+        else:
+            return needed
+        if length >= dim.limit:
+            raise _too_long(dim)
+        length = min(3 * length, dim.limit)

@@ -1,0 +1,93 @@
+"""A checked study: everything needed to compute any block of it."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from queuesweep.inputs.fields import Field
+from queuesweep.inputs.grid import Attributes, Coordinate
+from queuesweep.inputs.sources import WHOLE, Block
+from queuesweep.models.declaration import Measure, Model
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A result. Its own dimensions follow those of the grid."""
+
+    sizes: dict[str, int]
+    attrs: Attributes
+    dtype: np.dtype[Any] = field(default=np.dtype(np.float64))
+    keep_double: bool = False
+
+    @property
+    def values_per_point(self) -> int:
+        return math.prod(self.sizes.values())
+
+
+@dataclass(frozen=True)
+class Plan:
+    model: Model
+    sizes: dict[str, int]  # of the grid, in the order that results have
+    fields: dict[str, Field]
+    measures: tuple[Measure, ...]
+    variables: dict[str, Variable]
+    coords: dict[str, Coordinate]
+    record: Mapping[str, Any]  # the study, as `records` writes it
+
+    @property
+    def points(self) -> int:
+        return math.prod(self.sizes.values())
+
+    @cached_property
+    def point_bytes(self) -> int:
+        return sum(
+            variable.values_per_point * variable.dtype.itemsize
+            for variable in self.variables.values()
+        )
+
+    @property
+    def result_bytes(self) -> int:
+        return self.points * self.point_bytes + 8 * sum(
+            coordinate.source.count for coordinate in self.coords.values()
+        )
+
+    @cached_property
+    def shared_dims(self) -> tuple[str, ...]:
+        """The dimensions that one pass of the kernel serves: those of N, if nothing else has them."""
+        if self.model.shared_axis is None:
+            return ()
+        dims = self.fields[self.model.shared_axis].dims
+        others = {
+            dim
+            for name, given in self.fields.items()
+            if name != self.model.shared_axis
+            for dim in given.dims
+        }
+        return () if others & set(dims) else dims
+
+    @cached_property
+    def series_dims(self) -> tuple[str, ...]:
+        """The other dimensions, ordered so that series that run well together are neighbours."""
+        grouping = {p.name for p in self.model.parameters if p.groups}
+        mixed = {
+            dim for name, given in self.fields.items() if name not in grouping for dim in given.dims
+        }
+        return tuple(
+            sorted(
+                (dim for dim in self.sizes if dim not in self.shared_dims), key=mixed.__contains__
+            )
+        )
+
+    @property
+    def memory_order(self) -> tuple[str, ...]:
+        return self.series_dims + self.shared_dims
+
+    def work(self, block: Block = WHOLE) -> tuple[float, float]:
+        """Rough nanoseconds for a series of a block, and for each of its points besides."""
+        peaks = {name: given.peak(block) for name, given in self.fields.items()}
+        detail = sum(measure.work(peaks) for measure in self.measures if measure.work)
+        return self.model.work(peaks), self.point_bytes / 5 + detail

@@ -1,0 +1,106 @@
+"""Cuts a grid into blocks, the units that are scheduled, stored and resumed."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from queuesweep.engine.plan import Plan
+from queuesweep.inputs.kinds import Number
+from queuesweep.inputs.sources import Block, blocks_of, extents_within, sizes_of, whole_block
+
+_BLOCK_BYTES = 2**25
+# Long enough to dwarf Dask's overhead, and short enough to lose little to an interruption.
+_SHORTEST_NS, _LONGEST_NS = 3e6, 2e9
+_ENOUGH_BLOCKS = 32
+# Where the shared axis is not the last, blocks this wide keep a file's writes long.
+_SERIES_FOR_LONG_WRITES = 512
+_BLOCK_SIZE = Number(1, 2**40, whole=True)
+
+
+@dataclass(frozen=True)
+class Tiling:
+    sizes: dict[str, int]
+    extents: dict[str, int]
+
+    @classmethod
+    def of(
+        cls,
+        plan: Plan,
+        block_size: Any = None,
+        *,
+        order: Sequence[str] | None = None,
+        at_least: int = 1,
+    ) -> "Tiling":
+        """Blocks of at most `block_size` points, contiguous in `order` where the shared axis allows.
+
+        They do not depend on the number of workers. `at_least` is a wish for a number of blocks.
+        """
+        order = tuple(plan.sizes if order is None else order)
+        series = {dim: plan.sizes[dim] for dim in order if dim not in plan.shared_dims}
+        shared = {dim: plan.sizes[dim] for dim in order if dim in plan.shared_dims}
+        series_count, shared_count = math.prod(series.values()), math.prod(shared.values())
+        fewest = (
+            plan.model.lanes if order[len(series) :] == tuple(shared) else _SERIES_FOR_LONG_WRITES
+        )
+        if block_size is not None:
+            points = _BLOCK_SIZE.single("block_size", block_size)
+            along = extents_within(shared, int(points))
+            return cls(
+                plan.sizes, along | extents_within(series, int(points) // math.prod(along.values()))
+            )
+
+        per_series, per_point = plan.work()
+        total = series_count * (per_series + shared_count * per_point)
+        duration = min(max(total / _ENOUGH_BLOCKS, _SHORTEST_NS), _LONGEST_NS, total / at_least)
+        points = max(1, _BLOCK_BYTES // plan.point_bytes)
+        fewest = min(fewest, series_count)
+        # Cutting the shared axis repeats its pass, so a piece must be worth at least one.
+        worth_a_pass = max(duration / fewest, per_series) / per_point
+        along = extents_within(shared, int(min(points // fewest, worth_a_pass + 1)))
+        length = math.prod(along.values())
+        affordable = max(fewest, math.ceil(duration / (per_series + length * per_point)))
+        return cls(plan.sizes, along | extents_within(series, min(points // length, affordable)))
+
+    def __len__(self) -> int:
+        return math.prod(-(-size // self.extents[dim]) for dim, size in self.sizes.items())
+
+    def __iter__(self) -> Iterator[Block]:
+        return blocks_of(whole_block(self.sizes), self.extents)
+
+    def __getitem__(self, index: int) -> Block:
+        place = []
+        for dim, size in reversed(self.sizes.items()):
+            index, position = divmod(index, -(-size // self.extents[dim]))
+            place.append(position)
+        return self.block_at(place[::-1])
+
+    def block_at(self, place: Sequence[int]) -> Block:
+        return {
+            dim: slice(at * self.extents[dim], min((at + 1) * self.extents[dim], size))
+            for (dim, size), at in zip(self.sizes.items(), place, strict=True)
+        }
+
+    def chunks(self) -> tuple[tuple[int, ...], ...]:
+        """As Dask states them."""
+        pieces = (
+            divmod(size, self.extents[dim]) + (self.extents[dim],)
+            for dim, size in self.sizes.items()
+        )
+        return tuple((extent,) * whole + (rest,) * (rest > 0) for whole, rest, extent in pieces)
+
+    @property
+    def block_points(self) -> int:
+        return math.prod(self.extents.values())
+
+
+def points_in(block: Block) -> int:
+    return math.prod(sizes_of(block).values())
+
+
+def cost_of(plan: Plan, block: Block) -> float:
+    per_series, per_point = plan.work(block)
+    return (
+        points_in({dim: block[dim] for dim in plan.series_dims}) * per_series
+        + points_in(block) * per_point
+    )

@@ -1,0 +1,70 @@
+"""The errors that users see, and the wording that they share."""
+
+import difflib
+import importlib
+import reprlib
+from collections.abc import Iterable
+from types import ModuleType
+from typing import Any
+
+_MOST_CHOICES = 25
+
+
+class InputError(ValueError):
+    """Something that the user gave is wrong. Nothing has been changed."""
+
+
+class RunError(RuntimeError):
+    """A run could not go on. What it had finished is kept."""
+
+
+def shown(value: Any) -> str:
+    """A value as a person would type it, cut short if it is long."""
+    if hasattr(value, "tolist") and getattr(value, "size", 0) <= 100:
+        value = value.tolist()
+    if isinstance(value, float) and value.is_integer() and abs(value) < 1e15:
+        return str(int(value))
+    return repr(value) if isinstance(value, str) and len(value) <= 200 else reprlib.repr(value)
+
+
+def listed(names: Iterable[Any]) -> str:
+    items = [str(name) for name in names]
+    extra = f" and {len(items) - _MOST_CHOICES:,} more" if len(items) > _MOST_CHOICES else ""
+    return ", ".join(items[:_MOST_CHOICES]) + extra if items else "none"
+
+
+def unknown(what: str, name: Any, choices: Iterable[str], *, where: str = "") -> InputError:
+    by_folded = {choice.casefold(): choice for choice in choices}
+    close = difflib.get_close_matches(str(name)[:100].casefold(), by_folded, n=1, cutoff=0.5)
+    guess = f" Did you mean {by_folded[close[0]]!r}?" if close else ""
+    place = f" {where}" if where else ""
+    return InputError(
+        f"unknown {what} {shown(name)}{place}.{guess} Allowed: {listed(by_folded.values())}."
+    )
+
+
+def refuse_unknown(
+    what: str, names: Iterable[Any], choices: Iterable[str], *, where: str = ""
+) -> None:
+    allowed = dict.fromkeys(choices)
+    for name in names:
+        if not isinstance(name, str) or name not in allowed:
+            raise unknown(what, name, allowed, where=where)
+
+
+def byte_size(count: float) -> str:
+    for unit in ("B", "kB", "MB", "GB", "TB", "PB"):
+        if count < 999.5 or unit == "PB":
+            break
+        count /= 1000
+    return f"{count:.3g} {unit}"
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise InputError(
+            f"this needs {module.partition('.')[0]}, which is not installed. "
+            f'In the queuesweep clone, run: pip install ".[{extra}]"'
+        ) from error

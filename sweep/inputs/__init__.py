@@ -1,0 +1,1 @@
+"""What users give, checked: values, axes, distributions, formulas and data files."""

@@ -1,0 +1,180 @@
+"""Parameters whose single value is a list: distributions and profiles."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from queuesweep.errors import InputError, shown
+from queuesweep.inputs import limits
+from queuesweep.inputs.families import Family
+from queuesweep.inputs.fields import Field, Numbers, flattened
+from queuesweep.inputs.grid import Attributes, Grid, is_labelled
+from queuesweep.inputs.kinds import Kind, Number
+from queuesweep.inputs.sources import WHOLE, Block, Stored
+from queuesweep.kernels.arrays import Floats, Laws, split_precise
+from queuesweep.kernels.laws import normalised
+
+SUM_TOLERANCE = 1e-6
+_ENTRY = Number(0)
+_MOST_ENTRIES = 200_000_000
+
+
+class Listed(Field):
+    def __init__(self, table: Floats, rows: Stored, normalise: bool) -> None:
+        self.table, self.rows, self.dims, self.normalise = table, rows, rows.dims, normalise
+
+    def argument(self, block: Block, over: Sequence[str]) -> Laws:
+        rows = self.rows.read(block)
+        table = self.table[rows.reshape(-1)]
+        parts = (
+            split_precise(normalised(table.astype(np.longdouble)))
+            if self.normalise
+            else (table, np.zeros_like(table))
+        )
+        return Laws(
+            *parts,
+            flattened(np.arange(rows.size).reshape(rows.shape), self.dims, block, over, np.int64),
+        )
+
+    def peak(self, block: Block = WHOLE) -> float:
+        return self.table.shape[1]
+
+    @property
+    def scratch(self) -> int:
+        return self.table.shape[1] if len(self.table) > 64 else 1
+
+
+class Parametric(Field):
+    """A family's table is built for one block at a time, so its arguments can be long axes."""
+
+    def __init__(self, family: Family, arguments: list[Numbers], sizes: Mapping[str, int]) -> None:
+        self.family, self.arguments = type(family), arguments
+        self.dims = tuple(dict.fromkeys(dim for argument in arguments for dim in argument.dims))
+        self.count = math.prod(sizes[dim] for dim in self.dims)
+
+    def argument(self, block: Block, over: Sequence[str]) -> Laws:
+        shape = [block[dim].stop - block[dim].start for dim in self.dims]
+        table = self.family.table(
+            *(argument.argument(block, self.dims) for argument in self.arguments)
+        )
+        return Laws(
+            *split_precise(table),
+            flattened(np.arange(len(table)).reshape(shape), self.dims, block, over, np.int64),
+        )
+
+    @cached_property
+    def width(self) -> int:
+        return self.family.table(
+            *(np.array([argument.peak()], np.float64) for argument in self.arguments)
+        ).shape[1]
+
+    def peak(self, block: Block = WHOLE) -> float:
+        return self.width
+
+    @property
+    def scratch(self) -> int:
+        return self.width if self.count > 64 else 1
+
+
+@dataclass(frozen=True)
+class Lists(Kind):
+    """A distribution, or a profile: factors of which the last holds from there on."""
+
+    distribution: bool
+
+    @property
+    def allowed(self) -> str:
+        if self.distribution:
+            return "a list of probabilities that sum to 1, a mapping of names to such lists, or a family"
+        return "a list of factors, 0 or more, or a mapping of names to such lists"
+
+    def _rows(self, name: str, value: Any, ndim: int = 1) -> Floats:
+        if (
+            isinstance(value, str | Family)
+            or not hasattr(value, "__len__")
+            or getattr(value, "ndim", 1) == 0
+        ):
+            raise self.refusal(name, value)
+        if (len(value) if ndim == 1 else value.shape[-1]) > limits.LAW_LENGTH:
+            raise InputError(f"{name} has too many entries: it can have {limits.LAW_LENGTH:,}")
+        rows = _ENTRY.convert(f"an entry of {name}", value)
+        if rows.ndim != ndim or rows.size == 0:
+            raise self.refusal(name, value)
+        wrong = rows[_ENTRY.violations(rows)]
+        if len(wrong):
+            raise InputError(f"{name} has the entry {shown(wrong[0])}: it must be {self.allowed}")
+        sums = np.atleast_1d(rows.sum(axis=-1))
+        off = sums[np.abs(sums - 1) > SUM_TOLERANCE * (1 + 1e-9)]
+        if self.distribution and len(off):
+            raise InputError(
+                f"{name} = {shown(value)} sums to {off[0]:.10g}: a distribution must sum to 1, within {SUM_TOLERANCE:g}"
+            )
+        return rows
+
+    def _named_table(self, name: str, value: Mapping[Any, Any]) -> Floats:
+        rows = [self._rows(f"{name}[{label!r}]", row) for label, row in value.items()]
+        if not rows:
+            raise self.refusal(name, value)
+        width = max(map(len, rows))
+        if width * len(rows) > _MOST_ENTRIES:
+            raise InputError(
+                f"{name} has {len(rows):,} lists of up to {width:,} entries: together they can have {_MOST_ENTRIES:,}"
+            )
+        table = np.zeros((len(rows), width))
+        for padded, row in zip(table, rows, strict=True):
+            padded[: len(row)], padded[len(row) :] = row, 0 if self.distribution else row[-1]
+        return table
+
+    def bind(
+        self, name: str, value: Any, grid: Grid, attrs: Attributes, earlier: dict[str, Field]
+    ) -> Field:
+        if isinstance(value, Family) and self.distribution:
+            described = f"of the {type(value).__name__} law of {name}"
+            arguments = [
+                kind.bind(
+                    f"{name}_{key}",
+                    getattr(value, key),
+                    grid,
+                    {"long_name": f"{key} {described}"},
+                    earlier,
+                )
+                for key, kind in value.kinds.items()
+            ]
+            return Parametric(value, arguments, grid.sizes)
+        if isinstance(value, Mapping):
+            table, sizes = self._named_table(name, value), {name: len(value)}
+            grid.add(
+                name,
+                grid.source(
+                    name, [str(label) for label in value], lambda _, labels: np.array(labels)
+                ),
+                attrs,
+            )
+        elif is_labelled(value) and value.ndim > 1:
+            if "k" not in value.dims:
+                raise InputError(
+                    f"{name} has the dimensions {value.dims}: the one that runs along each list must be called k"
+                )
+            value = value.transpose(..., "k")
+            if not np.array_equal(value["k"], np.arange(value.sizes["k"])):
+                raise InputError(
+                    f"{name} has k = {shown(value['k'].values)}: it must run 0, 1, 2, …"
+                )
+            grid.carry(value.isel(k=0, drop=True))
+            table, sizes = (
+                self._rows(name, value.values, value.ndim).reshape(-1, value.shape[-1]),
+                dict(value.sizes),
+            )
+            del sizes["k"]
+            grid.span(name, sizes)
+        else:
+            table, sizes = self._rows(name, value)[None], {}
+        rows = Stored(np.arange(len(table)).reshape(tuple(sizes.values())), tuple(sizes))
+        return Listed(table, rows, self.distribution)
+
+
+DISTRIBUTION, PROFILE = Lists(distribution=True), Lists(distribution=False)

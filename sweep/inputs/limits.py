@@ -1,0 +1,21 @@
+"""Sizes past which input is refused, before anything is allocated for it."""
+
+AXIS_LENGTH = 2_000_000_000
+DIMENSIONS = 24
+CAPACITY = 1_000_000_000
+SERVERS = 100_000
+LOAD = 100_000
+LAW_LENGTH = 100_001
+NODES = 1_000_000
+STATES = 10_000_001
+TREE_STATES = 50_000
+# For delay measures, whose cost grows as N², and for the tandem's distributions, which keep N levels.
+DETAILED_CAPACITY = 100_000
+DELAY_SLOTS = 10_000_000
+SIMULATED_SLOTS = 10**14
+RESULT_BYTES = 10**15
+STUDY_FILE_BYTES = 20_000_000
+DATA_FILE_BYTES = 2_000_000_000
+FORMULA_LENGTH = 500
+FORMULA_DEPTH = 40
+FORMULA_EXPONENT = 1000

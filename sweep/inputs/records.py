@@ -1,0 +1,89 @@
+"""Writes a request as plain data in the vocabulary of study files, so that it can be read back."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import xxhash
+from numpy.typing import NDArray
+
+from queuesweep.inputs.families import Family
+from queuesweep.inputs.grid import Coordinate, as_span
+from queuesweep.inputs.request import Request
+from queuesweep.inputs.spans import Span
+
+# A longer axis is not repeated in the record, which names the result's coordinate instead.
+_LONGEST_INLINE = 1000
+
+
+def record_of(request: Request, coords: Mapping[str, Coordinate]) -> dict[str, Any]:
+    def table(values: Mapping[Any, Any], name_of: str = "{}") -> dict[str, Any]:
+        return {str(key): plain(name_of.format(key), value) for key, value in values.items()}
+
+    def plain(name: str, value: Any) -> Any:
+        value = as_span(name, value) if name in coords else value
+        if isinstance(value, Span):
+            return value.given()
+        if isinstance(value, Family):
+            return {"family": type(value).__name__.lower()} | {
+                key: plain(f"{name}_{key}", item) for key, item in vars(value).items()
+            }
+        if isinstance(value, Mapping):
+            return {str(key): plain(f"{name}_{key}", item) for key, item in value.items()}
+        if value is None or isinstance(value, str):
+            return value
+        if name not in coords:
+            if getattr(value, "ndim", 1) > 1:
+                return {"dims": list(map(str, value.dims)), "values": _listed(value.values)}
+            return _listed(np.asarray(value))
+        source = coords[name].source
+        values = source.read()
+        if values.size > _LONGEST_INLINE:
+            return {"variable": name, "dims": list(source.dims), "digest": _digest(values)}
+        # A lone label on a helper axis would read back as a formula.
+        if source.dims == (name,) or not (source.dims or (name in request.axes and values.dtype.kind not in "biuf")):
+            return _listed(values)
+        return {"dims": list(source.dims), "values": _listed(values)}
+
+    record = {
+        "model": request.model,
+        "measures": list(request.measures or ()),
+        "parameters": table(request.parameters),
+    }
+    if request.axes:
+        record["axes"] = table(request.axes)
+    if request.find is not None:
+        record["find"] = {
+            key: table(value, f"{{}}_{key}") if isinstance(value, Mapping) else plain("", value)
+            for key, value in request.find.items()
+            if value is not None
+        }
+    if request.simulate is not None:
+        record["simulate"] = table(request.simulate)
+    return record
+
+
+def _listed(values: NDArray[Any]) -> Any:
+    if values.dtype.kind == "O":
+        values = np.array(values.tolist())
+    if values.dtype.kind == "f" and np.isinf(values).any():
+        return np.where(
+            values == math.inf, "inf", values.astype(object)
+        ).tolist()  # JSON has no infinity
+    return (values if values.dtype.kind in "biuf" else values.astype(str)).tolist()
+
+
+def _digest(values: NDArray[Any]) -> str:
+    if values.dtype.kind not in "biuf":
+        return xxhash.xxh3_128_hexdigest(repr(values.astype(str).tolist()).encode())
+    return xxhash.xxh3_128_hexdigest(np.ascontiguousarray(values, np.float64).data)
+
+
+def variables_named(record: Any) -> Iterator[str]:
+    """The coordinates that a record leaves out."""
+    if isinstance(record, Mapping):
+        if isinstance(record.get("variable"), str) and "digest" in record:
+            yield record["variable"]
+        for value in record.values():
+            yield from variables_named(value)

@@ -1,0 +1,110 @@
+"""Labelled arrays of parameter values that can be read one block at a time."""
+
+import itertools
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+# A box of the grid. A dimension that it does not name is taken whole.
+Block = Mapping[str, slice]
+WHOLE: Block = {}
+_VALUES_AT_ONCE = 2**20
+
+
+def extents_within(sizes: Mapping[str, int], budget: int) -> dict[str, int]:
+    """The sides of boxes of at most `budget` points, each one contiguous in the order of `sizes`."""
+    extents = {}
+    for dim, size in reversed(list(sizes.items())):
+        pieces = -(-size // max(1, budget))
+        extents[dim] = -(-size // pieces)
+        budget = budget // size
+    return {dim: extents[dim] for dim in sizes}
+
+
+def blocks_of(block: Block, extents: Mapping[str, int]) -> Iterator[dict[str, slice]]:
+    """Cuts up a block that names its bounds."""
+    cuts = [
+        [
+            slice(at, min(at + extents[dim], part.stop))
+            for at in range(part.start, part.stop, extents[dim])
+        ]
+        if dim in extents
+        else [part]
+        for dim, part in block.items()
+    ]
+    for parts in itertools.product(*cuts):
+        yield dict(zip(block, parts, strict=True))
+
+
+def whole_block(sizes: Mapping[str, int]) -> dict[str, slice]:
+    return {dim: slice(0, size) for dim, size in sizes.items()}
+
+
+def sizes_of(block: Block) -> dict[str, int]:
+    return {dim: part.stop - part.start for dim, part in block.items()}
+
+
+def pieces_of(sizes: Mapping[str, int]) -> Iterator[dict[str, slice]]:
+    """Blocks that cover a grid, each small enough to hold."""
+    return blocks_of(whole_block(sizes), extents_within(sizes, _VALUES_AT_ONCE))
+
+
+def aligned(values: NDArray[Any], dims: Sequence[str], target: Sequence[str]) -> NDArray[Any]:
+    """A view of values on `dims` that broadcasts against the dimensions `target`."""
+    ordered = values.transpose([dims.index(dim) for dim in target if dim in dims])
+    return ordered[(*(slice(None) if dim in dims else None for dim in target), ...)]
+
+
+class Source(ABC):
+    sizes: dict[str, int]
+
+    @property
+    def dims(self) -> tuple[str, ...]:
+        return tuple(self.sizes)
+
+    @property
+    def count(self) -> int:
+        return math.prod(self.sizes.values())
+
+    @abstractmethod
+    def read(self, block: Block = WHOLE) -> NDArray[Any]: ...
+
+    def to_check(self) -> Iterator[NDArray[Any]]:
+        """Values that are all within a range, and whole, only if every value is."""
+        return (
+            map(self.read, pieces_of(self.sizes))
+            if self.count > _VALUES_AT_ONCE
+            else iter([self.read()])
+        )
+
+    def sample(self, block: Block) -> NDArray[Any]:
+        """Values typical of a block, and cheap to get: by default, those at its corners."""
+        parts = {dim: block.get(dim, slice(0, size)) for dim, size in self.sizes.items()}
+        return self.read(
+            {dim: slice(p.start, p.stop, max(1, p.stop - p.start - 1)) for dim, p in parts.items()}
+        )
+
+
+class Stored(Source):
+    def __init__(self, values: NDArray[Any], dims: Sequence[str] = ()) -> None:
+        self.values, self.sizes = values, dict(zip(dims, values.shape, strict=True))
+
+    def read(self, block: Block = WHOLE) -> NDArray[Any]:
+        return self.values[(*(block.get(dim, slice(None)) for dim in self.sizes), ...)]
+
+    def sample(self, block: Block) -> NDArray[Any]:
+        return self.read(block)
+
+
+class Whole(Source):
+    """Another source's values, rounded to whole numbers."""
+
+    def __init__(self, source: Source, dtype: type) -> None:
+        self.source, self.sizes, self.dtype = source, source.sizes, dtype
+
+    def read(self, block: Block = WHOLE) -> NDArray[Any]:
+        return np.asarray(np.rint(self.source.read(block)), dtype=self.dtype)

@@ -1,0 +1,63 @@
+"""Parameters and measures that several models share."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+from queuesweep.inputs import limits
+from queuesweep.inputs.fields import Field, Numbers
+from queuesweep.inputs.kinds import Number
+from queuesweep.models.declaration import Dimension, Extent, Measure, Parameter
+
+CAPACITY = Parameter(
+    "N",
+    "capacity, customers in service included",
+    Number(1, limits.CAPACITY, whole=True, infinite=True),
+    "customers",
+)
+
+
+def finite_capacity(purpose: str) -> dict[str, Number]:
+    text = f"a whole number from 1 to {limits.DETAILED_CAPACITY:,} for {purpose}"
+    return {"N": Number(1, limits.DETAILED_CAPACITY, whole=True, text=text)}
+
+
+def _states(fields: Mapping[str, Field]) -> Extent:
+    capacity = fields["N"]
+    assert isinstance(capacity, Numbers)
+    return Extent(int(capacity.largest) + 1, capacity.has_infinity)
+
+
+STATE = Dimension("state", "number present", _states, "customers", "states", limits.STATES)
+
+BLOCKING = Measure("blocking", "fraction of arrivals lost")
+LOG10_BLOCKING = Measure("log10_blocking", "base-10 logarithm of the fraction lost")
+THROUGHPUT = Measure("throughput", "mean departures", "customers/slot")
+MEAN_NUMBER = Measure("mean_number", "mean number present", "customers")
+MEAN_DELAY = Measure("mean_delay", "mean delay, service included", "slots")
+P_EMPTY = Measure("p_empty", "probability of being empty")
+DISTRIBUTION = Measure(
+    "distribution",
+    "probability of each number present",
+    dims=(STATE,),
+    cut_off="distribution_cut_off",
+    work=lambda peak: 20 * peak["N"],
+)
+SINGLE_QUEUE = (
+    BLOCKING,
+    LOG10_BLOCKING,
+    THROUGHPUT,
+    MEAN_NUMBER,
+    Measure("var_number", "variance of the number present", "customers^2"),
+    MEAN_DELAY,
+    P_EMPTY,
+    Measure("p_full", "probability of being full"),
+    Measure("utilization", "throughput as a share of the most that service allows"),
+    DISTRIBUTION,
+)
+
+
+def timed_in(unit: str, *measures: Measure) -> tuple[Measure, ...]:
+    """The measures with another unit of time than the slot."""
+    return tuple(
+        replace(measure, units=measure.units.replace("slot", unit)) for measure in measures
+    )

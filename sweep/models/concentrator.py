@@ -1,0 +1,47 @@
+"""The binomial concentrator."""
+
+from dataclasses import replace
+
+from queuesweep.inputs import limits
+from queuesweep.inputs.kinds import Number
+from queuesweep.models.common import CAPACITY, DISTRIBUTION, SINGLE_QUEUE, timed_in
+from queuesweep.models.declaration import Constraint, Kernel, Measure, Model, Parameter
+
+CONCENTRATOR = Model(
+    "concentrator",
+    "Binomial or Poisson arrivals and one server with a constant service time.",
+    (
+        Parameter(
+            "load", "mean arrivals per service time", Number(0, limits.LOAD), "1", sought="largest"
+        ),
+        Parameter(
+            "inputs",
+            "chances to arrive per service time",
+            Number(1, 10**15, whole=True, infinite=True),
+            groups=True,
+            sought="largest",
+        ),
+        CAPACITY,
+    ),
+    (
+        *timed_in("service time", *SINGLE_QUEUE),
+        Measure("overflow", "probability that a service interval loses a message"),
+        Measure(
+            "overflow_infinite", "estimate of overflow from the unlimited queue", simulated=False
+        ),
+        replace(
+            DISTRIBUTION,
+            name="departure_distribution",
+            long_name="probability of each number left by a departure",
+            cut_off="departure_distribution_cut_off",
+        ),
+    ),
+    Kernel("upward.models", "concentrator"),
+    lambda peak: 300 + 20 * peak["load"],
+    Kernel("simulation.concentrator", "concentrator"),
+    (
+        Constraint(
+            ("load", "inputs"), lambda load, inputs: load > inputs, "load must be at most inputs"
+        ),
+    ),
+)

@@ -1,0 +1,107 @@
+"""What a model declares. Checks, attributes, listings and the reference all come from this."""
+
+import importlib
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from queuesweep.inputs.fields import Field
+from queuesweep.inputs.kinds import Kind, Number
+
+REQUIRED: Any = "required"
+# A rough time in nanoseconds, from each parameter's largest value. It sizes and balances blocks.
+Work = Callable[[Mapping[str, float]], float]
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """A function in `queuesweep.kernels`, reached by import so that workers use their disk cache."""
+
+    module: str
+    function: str
+
+    def __call__(self, out: Mapping[str, NDArray[Any]], **arguments: Any) -> None:
+        getattr(importlib.import_module(f"queuesweep.kernels.{self.module}"), self.function)(
+            out, **arguments
+        )
+
+
+@dataclass(frozen=True)
+class Parameter:
+    name: str
+    long_name: str
+    kind: Kind
+    units: str = ""
+    default: Any = REQUIRED  # None: the kernel is called without it
+    groups: bool = False  # series that share its value run best side by side
+    sought: str = "smallest"  # the value that `find` looks for unless told otherwise
+
+
+class Extent(NamedTuple):
+    length: int
+    open_ended: bool = False  # then `length` is only the least
+    labels: NDArray[Any] | None = None  # else 0, 1, 2, …
+
+
+@dataclass(frozen=True)
+class Dimension:
+    """A dimension of a measure, as opposed to one of the grid."""
+
+    name: str
+    long_name: str
+    extent: Callable[[Mapping[str, Field]], Extent]
+    units: str = ""
+    option: str = ""  # the argument that sets its length
+    limit: int = 2**62
+
+
+@dataclass(frozen=True)
+class Measure:
+    name: str
+    long_name: str
+    units: str = "1"
+    dims: tuple[Dimension, ...] = ()
+    needs: tuple[str, ...] = ()  # parameters that only this measure uses
+    narrows: Mapping[str, Number] = field(default_factory=dict)  # tighter ranges for parameters
+    cut_off: str = ""  # the variable for the mass beyond its last dimension
+    work: Work | None = None  # per point, if that is more than storing it
+    simulated: bool = True
+    keep_double: bool = False
+
+
+@dataclass(frozen=True)
+class Constraint:
+    """A rule across parameters. `broken` takes their kernel arguments, in the order of `names`."""
+
+    names: tuple[str, ...]
+    broken: Callable[..., NDArray[np.bool_]]
+    rule: str
+
+
+@dataclass(frozen=True)
+class Model:
+    name: str
+    summary: str
+    parameters: tuple[Parameter, ...]
+    measures: tuple[Measure, ...]
+    kernel: Callable[..., None]
+    work: Work  # per series
+    simulator: Callable[..., None] | None = None
+    constraints: tuple[Constraint, ...] = ()
+    shared_axis: str | None = "N"  # one pass serves all of its values
+    dims: tuple[Dimension, ...] = ()  # of every measure, and of `status`
+    defaults: tuple[str, ...] = ("blocking", "throughput", "mean_number", "mean_delay")
+    # Set by `find` and `simulate`, which are models made from models:
+    method: str = "exact"
+    lanes: int = 8  # the fewest series worth a block
+    numbered: bool = False  # the kernel takes `point`, each point's place in the grid
+    companions: Callable[[Measure], tuple[Measure, ...]] = lambda _: ()
+
+    def parameter(self, name: str) -> Parameter:
+        return next(parameter for parameter in self.parameters if parameter.name == name)
+
+    def measure(self, name: str) -> Measure:
+        return next(measure for measure in self.measures if measure.name == name)

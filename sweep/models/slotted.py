@@ -1,0 +1,171 @@
+"""The slotted single queues."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+from queuesweep.inputs import limits
+from queuesweep.inputs.kinds import FLAG, PROBABILITY, Number
+from queuesweep.inputs.laws import DISTRIBUTION, PROFILE
+from queuesweep.models.common import CAPACITY, SINGLE_QUEUE, finite_capacity
+from queuesweep.models.declaration import (
+    Constraint,
+    Dimension,
+    Extent,
+    Kernel,
+    Measure,
+    Model,
+    Parameter,
+)
+
+_ARRIVAL = Parameter("p", "arrival probability per slot", PROBABILITY, "1", sought="largest")
+_SERVICE = Parameter("s", "probability that a busy server finishes in a slot", PROBABILITY, "1")
+_SYNC = Parameter("sync", "whether an arrival must wait for the next slot", FLAG, default=False)
+_PROFILE = Parameter("p_profile", "factors on p, by state", PROFILE, default=None)
+_LIMIT = Parameter(
+    "L",
+    "most departures in a slot",
+    Number(1, limits.SERVERS, whole=True, infinite=True),
+    "customers",
+    None,
+    groups=True,
+)
+_PROFILE_FITS = Constraint(
+    ("p", "p_profile"),
+    # The allowance is for a product such as 0.1 × 10 that is 1 as typed.
+    lambda p, profile: p * profile.table.max(axis=1)[profile.row] > 1 + 4e-16,
+    "p times every factor of p_profile must be at most 1",
+)
+
+_DELAY_PARAMETERS = (
+    Parameter(
+        "quantile",
+        "share of delays that delay_quantile covers",
+        Number(0, 1 - 1e-15, text="a probability from 0 to below 1"),
+        "1",
+        None,
+    ),
+    Parameter(
+        "deadline",
+        "longest delay that is on time",
+        Number(0, limits.DELAY_SLOTS, whole=True),
+        "slots",
+        None,
+    ),
+)
+_DELAY = Dimension(
+    "delay",
+    "delay, service included",
+    lambda _: Extent(1, open_ended=True),
+    "slots",
+    "delays",
+    limits.DELAY_SLOTS,
+)
+_DELAY_DISTRIBUTION = Measure(
+    "delay_distribution",
+    "probability of each delay",
+    dims=(_DELAY,),
+    cut_off="delay_cut_off",
+    narrows=finite_capacity("delay measures"),
+    work=lambda peak: 500 + peak["N"] * (100 + 2 * peak["N"]),
+)
+_DELAY_FIGURE = replace(_DELAY_DISTRIBUTION, dims=(), cut_off="")
+_MEASURES = (
+    *SINGLE_QUEUE,
+    _DELAY_DISTRIBUTION,
+    replace(
+        _DELAY_FIGURE,
+        name="delay_quantile",
+        long_name="least delay that covers the quantile",
+        units="slots",
+        needs=("quantile",),
+        simulated=False,
+    ),
+    replace(
+        _DELAY_FIGURE,
+        name="deadline_miss",
+        long_name="probability of a delay above the deadline",
+        needs=("deadline",),
+    ),
+)
+
+
+def _work(peak: Mapping[str, float]) -> float:
+    depth = peak.get("K") or peak.get("L") or peak.get("s_k", 2)
+    steps = min(peak["N"], 16_384) if peak["N"] > 1 else depth
+    return 10 + steps * (0.2 + 0.08 * min(depth, steps)) * (
+        25 if depth > 128 or "p_profile" in peak else 1
+    )
+
+
+GEOM = Model(
+    "geom",
+    "Bernoulli arrivals and K servers with geometric service times: Geom/Geom/K/N.",
+    (
+        _ARRIVAL,
+        _SERVICE,
+        Parameter("K", "servers", Number(1, limits.SERVERS, whole=True), groups=True),
+        CAPACITY,
+        _SYNC,
+        _PROFILE,
+        *_DELAY_PARAMETERS,
+    ),
+    (*_MEASURES, Measure("mean_waiting", "mean number without a server", "customers")),
+    Kernel("slotted.models", "geom"),
+    _work,
+    Kernel("simulation.slotted", "geom"),
+    (_PROFILE_FITS,),
+)
+
+VARYING = Model(
+    "varying",
+    "Bernoulli arrivals, with a random number of one-slot servers free in each slot.",
+    (
+        _ARRIVAL,
+        Parameter("s_k", "law of the servers free in a slot", DISTRIBUTION),
+        _LIMIT,
+        CAPACITY,
+        _SYNC,
+        _PROFILE,
+        *_DELAY_PARAMETERS,
+    ),
+    _MEASURES,
+    Kernel("slotted.models", "varying"),
+    _work,
+    Kernel("simulation.slotted", "varying"),
+    (_PROFILE_FITS,),
+)
+
+MSN = Model(
+    "msn",
+    "The input buffer of a node in the Manhattan Street Network.",
+    (
+        _ARRIVAL,
+        replace(_SERVICE, long_name="probability that each of the two links is free"),
+        replace(_LIMIT, kind=Number(1, 2, whole=True, text="1 or 2"), default=2),
+        CAPACITY,
+        replace(_SYNC, default=True),
+        _PROFILE,
+        *_DELAY_PARAMETERS,
+    ),
+    _MEASURES,
+    Kernel("slotted.models", "msn"),
+    _work,
+    Kernel("simulation.slotted", "msn"),
+    (_PROFILE_FITS,),
+)
+
+BATCH = Model(
+    "batch",
+    "Batches of arrivals and one server with geometric service times.",
+    (
+        Parameter("a_k", "law of the arrivals in a slot", DISTRIBUTION),
+        _SERVICE,
+        CAPACITY,
+        _SYNC,
+        *_DELAY_PARAMETERS,
+    ),
+    _MEASURES,
+    Kernel("upward.models", "batch"),
+    lambda peak: 60 + peak["a_k"] * (10 + min(peak["N"], 10 * peak["a_k"]) / 10),
+    Kernel("simulation.slotted", "batch"),
+)
