@@ -34,10 +34,19 @@ class _CompileNotice(event.Listener):  # type: ignore[misc]
 
     def on_start(self, happening: Any) -> None:
         dispatcher = happening.data["dispatcher"]
-        module, options = dispatcher.py_func.__module__ or "", getattr(dispatcher, "targetoptions", {})
+        module, options = (
+            dispatcher.py_func.__module__ or "",
+            getattr(dispatcher, "targetoptions", {}),
+        )
         if module.startswith(f"{__package__}.") and "no_cpython_wrapper" not in options:
-            kept = "once for this machine" if cache_directory() else "no writable cache; set NUMBA_CACHE_DIR to keep it"
-            logging.getLogger("queuesweep").warning("Compiling the %s kernel (%s)", module.removeprefix(f"{__package__}."), kept)
+            kept = (
+                "once for this machine"
+                if cache_directory()
+                else "no writable cache; set NUMBA_CACHE_DIR to keep it"
+            )
+            logging.getLogger("queuesweep").warning(
+                "Compiling the %s kernel (%s)", module.removeprefix(f"{__package__}."), kept
+            )
 
     def on_end(self, happening: Any) -> None: ...
 

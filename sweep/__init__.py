@@ -8,10 +8,10 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from queuesweep.api import find, simulate, solve, sweep
     from queuesweep.errors import InputError, RunError
-    from queuesweep.inputs.case_files import read_cases
     from queuesweep.inputs.families import Bernoulli, Binomial, Geometric, Poisson
     from queuesweep.inputs.law_files import read_laws
     from queuesweep.storage.reading import open_result
+    from queuesweep.storage.study_files import read_cases
     from queuesweep.study import Study
     from queuesweep.traces import equivalent_queue
 
@@ -37,7 +37,7 @@ __all__ = [
 _HOMES = {
     "api": ("find", "simulate", "solve", "sweep"),
     "errors": ("InputError", "RunError"),
-    "inputs.case_files": ("read_cases",),
+    "storage.study_files": ("read_cases",),
     "inputs.families": ("Bernoulli", "Binomial", "Geometric", "Poisson"),
     "inputs.law_files": ("read_laws",),
     "storage.reading": ("open_result",),

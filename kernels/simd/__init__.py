@@ -5,7 +5,6 @@ code on `Lanes` and `Wide` values, and so are vector code whatever LLVM's loop v
 Lanes never influence each other, which keeps results independent of how points are grouped.
 """
 
-from queuesweep.kernels.simd.operators import multiply_add
 from queuesweep.kernels.simd.arithmetic import (
     absolute,
     any_lane,
@@ -33,15 +32,16 @@ from queuesweep.kernels.simd.memory import (
     load,
     load_column,
     stack_strip,
-    wide_stack_strip,
     store,
     store_columns,
     store_where,
     strip,
     tile,
+    wide_stack_strip,
     wide_strip,
     workspace,
 )
+from queuesweep.kernels.simd.operators import multiply_add
 from queuesweep.kernels.simd.types import WIDTH, Lanes, Mask, Strip, Tile, Wide
 
 __all__ = [
@@ -53,6 +53,7 @@ __all__ = [
     "Wide",
     "absolute",
     "any_lane",
+    "exp",
     "exponent",
     "flag",
     "floor",
@@ -70,21 +71,20 @@ __all__ = [
     "mantissa",
     "maximum",
     "minimum",
-    "narrow",
     "multiply_add",
-    "wide_stack_strip",
+    "narrow",
     "power",
     "shifted",
     "stack_strip",
     "store",
     "store_columns",
     "store_where",
-    "exp",
     "strip",
     "tile",
     "where",
     "where_wide",
     "wide",
+    "wide_stack_strip",
     "wide_strip",
     "workspace",
 ]

@@ -159,8 +159,8 @@ def _simulate(
     can_grow = (can_idle or len(batches) > 2) and (
         load > 0 if len(a_k) else rules.chances[: int(min(N + 1, 2**62))].min() > 0
     )
-    unstable = N == math.inf and can_grow and load >= service * (1 - 1e-15)
-    return Sums(totals, counts, unstable, can_grow and N < math.inf)
+    unstable = math.inf == N and can_grow and load >= service * (1 - 1e-15)
+    return Sums(totals, counts, unstable, can_grow and math.inf > N)
 
 
 @each_point

@@ -14,7 +14,6 @@ from queuesweep.kernels.simd import (
     WIDTH,
     Lanes,
     Mask,
-    where_wide,
     Strip,
     Tile,
     Wide,
@@ -36,6 +35,7 @@ from queuesweep.kernels.simd import (
     store_columns,
     tile,
     where,
+    where_wide,
     wide,
 )
 from queuesweep.kernels.slotted.queues import Queues

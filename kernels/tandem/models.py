@@ -47,7 +47,7 @@ def tandem(
             & (fastest < 1e250)
             & (not with_states)
         )
-    plain &= (1e-250 < mu) & (mu < 1e250)
+    plain &= (mu > 1e-250) & (mu < 1e250)
     kinds = 2 * position + plain
     order = lane_order(count, kinds, N[:, 0])
     given = Rates(lam, alpha, beta, mu, factors, row)

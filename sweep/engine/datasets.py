@@ -94,7 +94,11 @@ def from_blocks(plan: Plan, tiling: Tiling, compute: Callable[[Block], Arrays]) 
     token, index, chunks = uuid.uuid4().hex, tuple(range(len(plan.sizes))), tiling.chunks()
     shared = dask.delayed(_Blocks(tiling, compute), name=f"queuesweep-plan-{token}", traverse=False)
     blocks = da.map_blocks(
-        _compute_block, shared, chunks=chunks, name=f"queuesweep-block-{token}", meta=np.empty((0,) * len(index)),
+        _compute_block,
+        shared,
+        chunks=chunks,
+        name=f"queuesweep-block-{token}",
+        meta=np.empty((0,) * len(index)),
     )
     arrays = {}
     for name, variable in plan.variables.items():

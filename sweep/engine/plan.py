@@ -24,8 +24,8 @@ class Variable:
     keep_double: bool = False
 
     @property
-    def values_per_point(self) -> int:
-        return math.prod(self.sizes.values())
+    def point_bytes(self) -> int:
+        return math.prod(self.sizes.values()) * self.dtype.itemsize
 
 
 @dataclass(frozen=True)
@@ -44,10 +44,7 @@ class Plan:
 
     @cached_property
     def point_bytes(self) -> int:
-        return sum(
-            variable.values_per_point * variable.dtype.itemsize
-            for variable in self.variables.values()
-        )
+        return sum(variable.point_bytes for variable in self.variables.values())
 
     @property
     def result_bytes(self) -> int:

@@ -81,6 +81,12 @@ class Tiling:
             for (dim, size), at in zip(self.sizes.items(), place, strict=True)
         }
 
+    def index_of(self, block: Block) -> int:
+        index = 0
+        for dim, size in self.sizes.items():
+            index = index * -(-size // self.extents[dim]) + block[dim].start // self.extents[dim]
+        return index
+
     def chunks(self) -> tuple[tuple[int, ...], ...]:
         """As Dask states them."""
         pieces = (

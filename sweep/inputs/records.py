@@ -42,7 +42,9 @@ def record_of(request: Request, coords: Mapping[str, Coordinate]) -> dict[str, A
         if values.size > _LONGEST_INLINE:
             return {"variable": name, "dims": list(source.dims), "digest": _digest(values)}
         # A lone label on a helper axis would read back as a formula.
-        if source.dims == (name,) or not (source.dims or (name in request.axes and values.dtype.kind not in "biuf")):
+        if source.dims == (name,) or not (
+            source.dims or (name in request.axes and values.dtype.kind not in "biuf")
+        ):
             return _listed(values)
         return {"dims": list(source.dims), "values": _listed(values)}
 

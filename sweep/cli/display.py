@@ -1,0 +1,131 @@
+"""What the commands print about runs."""
+
+import contextlib
+import shutil
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+import click
+
+from queuesweep.errors import byte_size
+from queuesweep.runs.estimates import Estimate
+from queuesweep.runs.progress import MOST_BYTES_VERIFIED, shares_of
+from queuesweep.runs.running import Progress
+from queuesweep.runs.slurm import recorded_jobs
+from queuesweep.runs.summary import Summary, as_ranges
+from queuesweep.storage.loading import load_run, open_file
+from queuesweep.storage.workspace import Workspace
+
+_LONGEST_LIST = 300
+
+
+def _duration(seconds: float) -> str:
+    for unit, length in (("days", 86_400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * length:
+            return f"{seconds / length:,.1f} {unit}"
+    return f"{seconds:.3g} s"
+
+
+@contextlib.contextmanager
+def progress_bar() -> Iterator[Progress]:
+    if not sys.stderr.isatty():
+        yield lambda done, total: None
+        return
+    from rich import console, progress
+
+    with progress.Progress(
+        console=console.Console(stderr=True), transient=True, redirect_stdout=False
+    ) as bar:
+        task = bar.add_task("Solving", total=None)
+        yield lambda done, total: bar.update(task, completed=done, total=total)
+
+
+def summary(result: Summary, shard: str | None = None) -> None:
+    if not result.statuses and result.complete:
+        click.echo(f"{result.path} is already complete: nothing to do.")
+        return
+    what = (
+        f"Wrote {result.path} ({byte_size(result.path.stat().st_size)})"
+        if result.complete
+        else f"Shard {shard} of {result.path} is complete"
+    )
+    kept = (
+        f" ({result.points - result.computed:,} were already done)"
+        if result.computed < result.points
+        else ""
+    )
+    statuses = ", ".join(f"{count:,} {name}" for name, count in result.statuses.items()) or "none"
+    click.echo(
+        f"{what}: {result.points:,} points{kept} in {_duration(result.seconds)}. Status: {statuses}."
+    )
+
+
+def estimate(found: Estimate, output: Path, compressed: bool) -> None:
+    folder = output.absolute().parent
+    free = f" ({byte_size(shutil.disk_usage(folder).free)} free)" if folder.is_dir() else ""
+    click.echo(f"points     {found.points:,}")
+    click.echo(f"blocks     {found.blocks:,}")
+    click.echo(
+        f"file size  {byte_size(found.file_bytes)}{' before compression' * compressed}{free}"
+    )
+    click.echo(f"memory     about {byte_size(found.memory_bytes)} with {found.workers} workers")
+    click.echo(
+        f"time       about {_duration(found.core_seconds / found.workers)} ({_duration(found.core_seconds)} on one core), plus writing the file"
+    )
+
+
+def _ranges(numbers: list[int]) -> str:
+    text = as_ranges(numbers)
+    return text if len(text) <= _LONGEST_LIST else text[:_LONGEST_LIST].rpartition(",")[0] + ",…"
+
+
+def status(output: Path) -> None:
+    workspace = Workspace(output)
+    if workspace.manifest() is None and not workspace.has_results():
+        with open_file(output) as result:
+            click.echo(
+                f"{output} is complete: {', '.join(f'{size:,} {dim}' for dim, size in result.sizes.items()) or 'one point'}."
+            )
+        return
+    run = load_run(workspace)
+    shares = shares_of(run)
+    points, blocks = (
+        sum(share.points_done for share in shares),
+        sum(share.blocks_done for share in shares),
+    )
+    state = "running" if workspace.is_in_use() else "not running"
+    click.echo(
+        f"{output} is unfinished ({state}): {points:,} of {run.plan.points:,} points done "
+        f"({1000 * points // run.plan.points / 10}%), in {blocks:,} of {len(run.tiling):,} blocks."
+    )
+    if run.manifest.shards:
+        groups = {
+            "done": [share.number for share in shares if not share.missing],
+            "running": [share.number for share in shares if share.missing and share.running],
+            "missing": [share.number for share in shares if share.missing and not share.running],
+            "damaged": [share.number for share in shares if share.damaged],
+        }
+        click.echo(
+            f"Of {len(shares):,} shards, "
+            + "; ".join(
+                f"{name}: {_ranges(numbers)}" for name, numbers in groups.items() if numbers
+            )
+            + "."
+        )
+        if blocks == len(run.tiling):
+            click.echo("It is ready for `queuesweep merge`.")
+    else:
+        click.echo(
+            f"Blocks missing{' or damaged' * shares[0].damaged}: {_ranges(shares[0].missing) or 'none'}."
+        )
+    if run.stored.result_bytes > MOST_BYTES_VERIFIED:
+        click.echo("At this size the stored blocks are checked only by a resume or a merge.")
+    for ids in recorded_jobs(workspace)[-1:]:
+        click.echo(
+            "Last submitted: "
+            + ", ".join(f"{name} job {number}" for name, number in ids.items())
+            + "."
+        )
+    if output.exists():
+        click.echo("The file now under that name is an earlier result.")

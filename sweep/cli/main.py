@@ -1,0 +1,98 @@
+"""The `queuesweep` command, and how it ends."""
+
+import logging
+import os
+import signal
+import sys
+import warnings
+from typing import Any, NoReturn
+
+import click
+
+import queuesweep
+from queuesweep.cli import answers, catalogue, outputs, runs
+from queuesweep.errors import InputError, RunError
+
+BAD_INPUT, FAILED = 2, 1
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(queuesweep.__version__, prog_name="queuesweep")
+def cli() -> None:
+    """Exact design-space studies of queues."""
+
+
+for _command in (
+    runs.run,
+    runs.status,
+    runs.merge,
+    runs.submit,
+    answers.solve,
+    answers.find,
+    answers.simulate,
+    outputs.plot,
+    outputs.export,
+    catalogue.models,
+    catalogue.examples,
+):
+    cli.add_command(_command)
+
+
+def _interrupt(*_: Any) -> NoReturn:
+    raise KeyboardInterrupt
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    print(f"Warning: {message}", file=sys.stderr)
+
+
+class _ToStandardError(logging.Handler):
+    """Looks the stream up each time, since a progress bar replaces it."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        print(record.getMessage(), file=sys.stderr, flush=True)
+
+
+def outcome(arguments: list[str]) -> int:
+    """Runs a command, reports any failure in one message, and returns the exit status."""
+    try:
+        status = cli.main(arguments, "queuesweep", standalone_mode=False)
+        sys.stdout.flush()
+        return int(status or 0)
+    except click.exceptions.NoArgsIsHelpError as error:
+        error.show()
+        return BAD_INPUT
+    except click.ClickException as error:
+        message, status = error.format_message(), BAD_INPUT
+    except InputError as error:
+        message, status = str(error), BAD_INPUT
+    except (click.Abort, KeyboardInterrupt):
+        resumable = " Finished blocks are kept: the same command goes on from them." * (
+            arguments[:1] in (["run"], ["merge"])
+        )
+        message, status = f"interrupted.{resumable}", FAILED
+    except BrokenPipeError:
+        return FAILED
+    except MemoryError:
+        message, status = (
+            "out of memory. Use `run`, with fewer workers or a smaller --block-size.",
+            FAILED,
+        )
+    except (RunError, OSError) as error:
+        message, status = str(error), FAILED
+    print(f"Error: {message}", file=sys.stderr, flush=True)
+    return status
+
+
+def main() -> NoReturn:
+    log = logging.getLogger("queuesweep")
+    log.addHandler(_ToStandardError())
+    log.setLevel(logging.INFO)
+    warnings.showwarning = _show_warning
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, _interrupt)
+    for stream in (sys.stdout, sys.stderr):
+        stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    status = outcome(sys.argv[1:])
+    # Files are closed by now. A normal exit would wait for kernels that are still running.
+    os._exit(status)

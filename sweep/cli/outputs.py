@@ -1,0 +1,100 @@
+"""Commands that turn a result into a figure or a table."""
+
+import sys
+from pathlib import Path
+from typing import Any
+
+import click
+
+from queuesweep.cli.runs import PATH
+
+_selection = click.option(
+    "-s",
+    "--sel",
+    "--select",
+    "selections",
+    multiple=True,
+    metavar="NAME=VALUES",
+    help="Keep K=4, K=1,2 or p=0.1:0.5. Repeatable.",
+)
+_measures = click.option(
+    "-m",
+    "--measure",
+    "--measures",
+    "measures",
+    multiple=True,
+    help="Measures, separated by commas.",
+)
+
+
+def _split(measures: tuple[str, ...]) -> list[str]:
+    return [name for group in measures for name in group.split(",")]
+
+
+@click.command()
+@click.argument("result", type=PATH)
+@click.option(
+    "-o",
+    "--output",
+    type=PATH,
+    help="A .png, .svg or .pdf file. Default: the result's name with .png.",
+)
+@_measures
+@_selection
+@click.option("--x", "-x", help="The horizontal coordinate.")
+@click.option("--hue", help="The coordinate with a line for each value.")
+@click.option("--col", help="The coordinate with a column of panels for each value.")
+@click.option("--row", help="The coordinate with a row of panels for each value.")
+@click.option("--heatmap", is_flag=True, help="Draw a heat map with contours.")
+@click.option("--y", "-y", help="The vertical coordinate of a heat map.")
+@click.option("--log/--linear", default=None, help="The scale of the measure.")
+@click.option(
+    "--range", "limits", nargs=2, type=float, metavar="LOW HIGH", help="The range of the measure."
+)
+def plot(
+    result: Path,
+    output: Path | None,
+    measures: tuple[str, ...],
+    selections: tuple[str, ...],
+    **wishes: Any,
+) -> None:
+    """Draw a result, finished or not. What you do not choose is chosen for you."""
+    from queuesweep.report import figures
+    from queuesweep.report.layout import Wishes
+    from queuesweep.report.selection import select
+    from queuesweep.storage.reading import open_any
+
+    with open_any(result) as dataset:
+        output = output or result.with_suffix(".png")
+        figures.plot(select(dataset, selections), output, Wishes(_split(measures), **wishes))
+    click.echo(f"Wrote {output}.")
+
+
+@click.command()
+@click.argument("result", type=PATH)
+@click.option(
+    "-o", "--output", type=PATH, help="A .csv or .parquet file. Default: CSV on standard output."
+)
+@_measures
+@_selection
+@click.option("--overwrite", is_flag=True, help="Replace an existing, different file.")
+def export(
+    result: Path,
+    output: Path | None,
+    measures: tuple[str, ...],
+    selections: tuple[str, ...],
+    overwrite: bool,
+) -> None:
+    """Write a result as a tidy table."""
+    from queuesweep.report import tables
+    from queuesweep.report.selection import select
+    from queuesweep.storage.reading import open_any
+
+    with open_any(result) as dataset:
+        chosen = select(dataset, selections)
+        if output is None or str(output) == "-":
+            tables.write_csv(tables.frames(chosen, _split(measures)), sys.stdout)
+        else:
+            click.echo(
+                f"Wrote {output}: {tables.export(chosen, output, _split(measures), overwrite=overwrite):,} rows."
+            )

@@ -1,0 +1,184 @@
+"""Commands that write and follow result files."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from queuesweep.cli.catalogue import shipped_studies
+from queuesweep.errors import InputError, unknown
+
+if TYPE_CHECKING:
+    from queuesweep.engine.plan import Plan
+
+PATH = click.Path(path_type=Path, readable=False)
+
+
+def _study_options(command: Callable[..., None]) -> Callable[..., None]:
+    for option in (
+        click.option(
+            "--block-size", type=click.IntRange(1), help="Most points in a block of a new run."
+        ),
+        click.option("--zlib", is_flag=True, help="Compress the result, which is slow."),
+        click.option("--float32", is_flag=True, help="Store measures in single precision."),
+        click.option(
+            "--overwrite",
+            is_flag=True,
+            help="Replace an existing result, or discard a different unfinished run.",
+        ),
+        click.option(
+            "-o", "--output", type=PATH, help="The result file. Default: the study's name with .nc."
+        ),
+        click.argument("study", type=PATH),
+    ):
+        command = option(command)
+    return command
+
+
+def _load(study: Path, output: Path | None) -> tuple[Plan, Path]:
+    from queuesweep.storage.loading import load_plan
+
+    shipped = shipped_studies()
+    if not study.exists() and str(study) == study.stem:
+        if study.name not in shipped:
+            raise unknown(
+                "study", study.name, shipped, where="(no such file, and none shipped has that name)"
+            )
+        study = shipped[study.name]
+    if output is not None and not output.name:
+        raise InputError(f"cannot write {output}: it is a folder; give a file name")
+    return load_plan(study), output or Path(f"{study.stem}.nc")
+
+
+def _shard(text: str | None) -> tuple[int, int] | None:
+    parts = re.fullmatch(r"(\d{1,9})/(\d{1,9})", text or "")
+    if text is not None and not parts:
+        raise InputError(
+            f"--shard {text} is not allowed: it must be I/N, with I from 0 to N - 1, such as 0/8"
+        )
+    return (int(parts[1]), int(parts[2])) if parts else None
+
+
+@click.command()
+@_study_options
+@click.option(
+    "--workers", type=click.IntRange(1), help="Threads. Default: the cores that this job has."
+)
+@click.option("--scheduler", metavar="ADDRESS", help="Compute on this Dask scheduler's workers.")
+@click.option("--shard", metavar="I/N", help="Run only share I of N, counting from 0.")
+@click.option("--dry-run", is_flag=True, help="Print the size and cost, and write nothing.")
+def run(
+    study: Path,
+    output: Path | None,
+    workers: int | None,
+    scheduler: str | None,
+    shard: str | None,
+    dry_run: bool,
+    **storage: Any,
+) -> None:
+    """Run a study to a netCDF file, or resume it.
+
+    STUDY is a TOML file, a result file to rerun, or the name of a shipped study.
+    """
+    from queuesweep.cli import display
+    from queuesweep.runs import estimates, running
+    from queuesweep.storage.settings import Settings
+
+    share, settings = _shard(shard), Settings(**storage)
+    running.check_options(share, workers)
+    plan, output = _load(study, output)
+    if dry_run:
+        display.estimate(
+            estimates.estimate(plan, settings, share and share[1], workers), output, settings.zlib
+        )
+        return
+    with display.progress_bar() as progress:
+        summary = running.run(
+            plan,
+            output,
+            settings,
+            shard=share,
+            workers=workers,
+            scheduler=scheduler,
+            progress=progress,
+        )
+    display.summary(summary, shard)
+
+
+@click.command()
+@click.argument("output", type=PATH)
+def status(output: Path) -> None:
+    """Show what a run has done and what is missing."""
+    from queuesweep.cli import display
+
+    display.status(output)
+
+
+@click.command()
+@click.argument("output", type=PATH)
+def merge(output: Path) -> None:
+    """Join finished shards into the result file."""
+    from queuesweep.cli import display
+    from queuesweep.runs import merging
+
+    display.summary(merging.merge(output))
+
+
+@click.command()
+@_study_options
+@click.option(
+    "--shards",
+    type=click.IntRange(1, 100_000),
+    help="Jobs in the array. Default: about ten minutes of work each.",
+)
+@click.option("--partition", help="Slurm partition.")
+@click.option("--account", help="Slurm account.")
+@click.option("--time", help="Time limit of each job, such as 02:00:00.")
+@click.option("--memory", "--mem", help="Memory of each job, such as 2G.")
+@click.option("--cores", type=click.IntRange(1), default=1, help="Cores of each shard.")
+@click.option(
+    "--sbatch",
+    "extra",
+    multiple=True,
+    metavar="OPTION",
+    help="Another sbatch option, as in --sbatch=--qos=high. Repeatable.",
+)
+@click.option("--dry-run", is_flag=True, help="Print the scripts, and submit nothing.")
+def submit(
+    study: Path,
+    output: Path | None,
+    shards: int | None,
+    dry_run: bool,
+    overwrite: bool,
+    float32: bool,
+    zlib: bool,
+    block_size: int | None,
+    **wanted: Any,
+) -> None:
+    """Submit the missing shards as a Slurm job array, with a job that merges them."""
+    from queuesweep.cli import display
+    from queuesweep.runs import slurm, starting
+    from queuesweep.runs.summary import Summary, as_ranges
+    from queuesweep.storage.settings import Settings
+    from queuesweep.storage.workspace import Workspace
+
+    plan, output = _load(study, output)
+    settings, resources = Settings(float32, zlib, block_size, overwrite), slurm.Resources(**wanted)
+    if starting.is_finished(Workspace(output), plan, settings):
+        display.summary(Summary(output, True, plan.points))
+    elif dry_run:
+        for job in slurm.preview(plan, output, settings, shards, resources):
+            click.echo(job.script)
+            click.echo(
+                f"The {job.name} job also gets these sbatch arguments: {job.arguments}", err=True
+            )
+    else:
+        ids, missing = slurm.submit(plan, output, settings, shards, resources)
+        array = f"job array {ids['shards']} (shards {as_ranges(missing)}) and " if missing else ""
+        click.echo(
+            f"Submitted {array}merge job {ids['merge']}. Scripts and logs are in {slurm.job_folder(Workspace(output))}."
+        )

@@ -1,0 +1,110 @@
+"""Listed cases from CSV files."""
+
+from array import array
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from queuesweep.errors import InputError, unknown
+from queuesweep.inputs.kinds import Choice, Kind, Number
+from queuesweep.inputs.numerals import NumberColumn, looks_numeric
+from queuesweep.inputs.tables import Table, matching
+
+DIMENSION = "case"
+_LABEL_COLUMNS = ["case", "name", "label"]
+_TRUTHS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
+
+
+def cases_in(
+    path: Path,
+    kinds: Mapping[str, Kind | None],
+    *,
+    encoding: str | None = None,
+    decimal: str | None = None,
+) -> dict[str, xr.DataArray]:
+    """A `DataArray` for each column. `kinds` has the names allowed; None takes numbers or text."""
+    known = list(kinds)
+    table = Table(
+        path,
+        lambda cells: any(matching(cell, known) for cell in cells),
+        f"one of {', '.join(known)}",
+        encoding,
+        decimal,
+    )
+    places = _places(table, known)
+    columns: dict[str, NumberColumn | list[Any]] = {}
+    rows = array("q")
+    for row, cells in table.rows():
+        for name, place in places.items():
+            cell, kind = cells[place], kinds.get(name)
+            if name not in columns:
+                numeric = isinstance(kind, Number) or (
+                    kind is None and name != DIMENSION and looks_numeric(cell)
+                )
+                columns[name] = NumberColumn(table.convention) if numeric else []
+            column = columns[name]
+            if isinstance(column, NumberColumn):
+                table.collect(column, name, "inf" if cell.casefold() == "all" else cell, row)
+            else:
+                column.append(cell if kind is None else _choice(table, kind, name, cell, row))
+        rows.append(row)
+
+    values = {
+        name: table.numbers(column, name) if isinstance(column, NumberColumn) else np.array(column)
+        for name, column in columns.items()
+    }
+    for name, numbers in values.items():
+        if isinstance(kind := kinds.get(name), Number) and len(
+            wrong := np.flatnonzero(kind.violations(numbers))
+        ):
+            raise table.error(rows[wrong[0]], str(kind.refusal(name, numbers[wrong[0]])))
+    coords = (
+        {DIMENSION: _labels(table, values.pop(DIMENSION).tolist(), rows)}
+        if DIMENSION in values
+        else {}
+    )
+    return {name: xr.DataArray(column, coords, DIMENSION) for name, column in values.items()}
+
+
+def _places(table: Table, known: list[str]) -> dict[str, int]:
+    places: dict[str, int] = {}
+    for place, title in enumerate(table.header):
+        if not title:
+            continue
+        name = matching(title, known) or (DIMENSION if matching(title, _LABEL_COLUMNS) else None)
+        if name is None:
+            cause = unknown("column", title, [*known, DIMENSION])
+            raise table.error(table.header_row, f"{cause} To keep another column, list it in keep.")
+        if places.setdefault(name, place) != place:
+            raise table.error(
+                table.header_row,
+                f"the columns {table.header[places[name]]!r} and {title!r} both give {name}",
+            )
+    return places
+
+
+def _choice(table: Table, kind: Kind, name: str, cell: str, row: int) -> Any:
+    if not isinstance(kind, Choice):
+        raise table.error(
+            table.header_row, f"{name} cannot come from a column: it must be {kind.allowed}"
+        )
+    try:
+        return kind.options[kind.index(name, _TRUTHS.get(cell.casefold(), cell.casefold()))]
+    except InputError as error:
+        raise table.error(row, str(error)) from None
+
+
+def _labels(table: Table, labels: list[str], rows: "array[int]") -> list[str]:
+    first_row: dict[str, int] = {}
+    for label, row in zip(labels, rows, strict=True):
+        if not label or first_row.setdefault(label, row) != row:
+            raise table.error(
+                row,
+                f"the case {label!r} is also in row {first_row[label]}"
+                if label
+                else "the case has no name",
+            )
+    return labels

@@ -1,0 +1,194 @@
+"""Turns the plain data of a study file, or of a result's record, into the values of the Python calls."""
+
+import math
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+import pydantic
+import xarray as xr
+
+from queuesweep.errors import InputError, refuse_unknown, shown
+from queuesweep.inputs.families import FAMILIES
+from queuesweep.inputs.kinds import Kind
+from queuesweep.inputs.law_files import read_laws
+from queuesweep.inputs.laws import DISTRIBUTION, Lists
+from queuesweep.inputs.networks import Links, PerNode
+from queuesweep.inputs.spans import Span
+from queuesweep.inputs.tables import matching
+
+
+class Schema(pydantic.BaseModel):
+    model_config = pydantic.ConfigDict(strict=True)
+
+
+class _SpanTable(Schema):
+    start: int | float
+    stop: int | float
+    step: int | float | None = None
+    num: int | float | None = None
+    log: bool = False
+
+
+class _ArrayTable(Schema):
+    dims: list[str]
+    values: Any = None
+    variable: str | None = None
+    digest: str | None = None
+
+
+class FileTable(Schema):
+    file: str
+    encoding: str | None = None
+    decimal: str | None = None
+
+
+class _LawFileTable(FileTable):
+    values: str | None = None
+    column: str | None = None
+    columns: list[str] | None = None
+
+
+Checked = TypeVar("Checked", bound=Schema)
+
+
+def checked(schema: type[Checked], table: Mapping[str, Any], where: str) -> Checked:
+    refuse_unknown("key", table, schema.model_fields, where=f"in {where}")
+    try:
+        return schema.model_validate(table)
+    except pydantic.ValidationError as error:
+        problem = error.errors()[0]
+        key = problem["loc"][0]
+        if problem["type"] == "missing":
+            raise InputError(f"{where} needs the key {key}") from None
+        wanted = (
+            problem["msg"]
+            .replace("Input should", "it must")
+            .replace("valid ", "")
+            .replace("dictionary", "table")
+            .replace("an integer", "a integer")
+            .replace("a integer", "a number")
+        )
+        raise InputError(
+            f"{key} = {shown(problem['input'])} in {where} is not allowed: {wanted}"
+        ) from None
+
+
+def _with_infinities(value: Any) -> Any:
+    if not isinstance(value, list):
+        return value
+    numeric = any(type(item) in (int, float) for item in value)
+    return [math.inf if numeric and item == "inf" else _with_infinities(item) for item in value]
+
+
+class Decoder:
+    def __init__(self, folder: Path, variable: Callable[[str], Any] | None = None) -> None:
+        """Data files are relative to `folder`. `variable` reads a coordinate that a record leaves out."""
+        self.folder, self.variable = folder, variable
+
+    def path(self, table: FileTable) -> Path:
+        # A study written on Windows may use backslashes.
+        given = self.folder / table.file
+        return given if given.exists() else self.folder / table.file.replace("\\", "/")
+
+    def parameters(self, values: Mapping[str, Any], kinds: Mapping[str, Kind]) -> dict[str, Any]:
+        decoded = {}
+        for name, value in values.items():
+            kind = kinds.get(name)
+            if isinstance(kind, PerNode) and isinstance(value, Mapping):
+                decoded[name] = self._per_node(name, value, values.get(kind.network))
+            elif isinstance(kind, Lists):
+                decoded[name] = self._lists(name, value, kind)
+            else:
+                decoded[name] = value if isinstance(kind, Links) else self.axis(name, value)
+        return decoded
+
+    def axis(self, name: str, value: Any) -> Any:
+        if not isinstance(value, Mapping):
+            return _with_infinities(value)
+        if "dims" in value:
+            return self._array(name, checked(_ArrayTable, value, name))
+        span = checked(_SpanTable, value, name)
+        if span.num is not None and not float(span.num).is_integer():
+            raise InputError(
+                f"num = {span.num} in {name} is not allowed: it must be a whole number"
+            )
+        return Span(
+            span.start, span.stop, span.step, None if span.num is None else int(span.num), span.log
+        )
+
+    def _array(self, name: str, table: _ArrayTable) -> xr.DataArray:
+        if table.variable is not None and self.variable is None:
+            raise InputError(
+                f"{name} refers to the variable {table.variable}, which only a result file has"
+            )
+        try:
+            values = (
+                self.variable(table.variable)
+                if self.variable and table.variable
+                else np.array(_with_infinities(table.values))
+            )
+            if len(set(table.dims)) == len(table.dims):
+                return xr.DataArray(values, dims=table.dims)
+        except (ValueError, KeyError):
+            pass
+        raise InputError(f"the values of {name} do not fit its dims, {table.dims}")
+
+    def _laws_in_file(self, name: str, value: Mapping[str, Any]) -> Any:
+        table = checked(_LawFileTable, value, name)
+        columns = [table.column] if table.column else table.columns
+        laws = read_laws(
+            self.path(table),
+            values=table.values,
+            columns=columns,
+            encoding=table.encoding,
+            decimal=table.decimal,
+        )
+        return next(iter(laws.values())) if table.column else laws
+
+    def _lists(self, name: str, value: Any, kind: Lists) -> Any:
+        if not isinstance(value, Mapping):
+            return value
+        if isinstance(value.get("dims"), list) and any(
+            isinstance(dim, str) for dim in value["dims"]
+        ):
+            return self.axis(name, value)
+        if kind.distribution and isinstance(value.get("file"), str):
+            return self._laws_in_file(name, value)
+        if kind.distribution and isinstance(value.get("family"), str):
+            refuse_unknown("family", [value["family"].lower()], FAMILIES, where=f"in {name}")
+            family = FAMILIES[value["family"].lower()]
+            refuse_unknown("key", value, ["family", *family.kinds], where=f"in {name}")
+            for key, argument in family.kinds.items():
+                if key not in value:
+                    raise InputError(f"{name} needs the key {key}: {argument.allowed}")
+            return family(**{key: self.axis(f"{name}_{key}", value[key]) for key in family.kinds})
+        if any(isinstance(item, str) for item in value.values()):
+            refuse_unknown(
+                "key",
+                [key for key, item in value.items() if isinstance(item, str)],
+                ["file", "family"] * kind.distribution,
+                where=f"in {name}",
+            )
+        return value
+
+    def _per_node(self, name: str, value: Mapping[str, Any], links: Any) -> dict[str, Any]:
+        if not isinstance(value.get("file"), str):
+            return {
+                node: self._lists(f"{name}_{node}", law, DISTRIBUTION)
+                for node, law in value.items()
+            }
+        nodes = (
+            list({str(node) for link in links.items() for node in link})
+            if isinstance(links, Mapping)
+            else []
+        )
+        laws = self._laws_in_file(
+            name,
+            {
+                "columns" if key == "column" else key: [item] if key == "column" else item
+                for key, item in value.items()
+            },
+        )
+        return {matching(column, nodes) or column: law for column, law in laws.items()}

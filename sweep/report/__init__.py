@@ -1,0 +1,1 @@
+"""Tables, figures and reference text, made from results and declarations."""

@@ -1,0 +1,147 @@
+"""Decides what a figure shows, and reads just that."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from queuesweep.errors import InputError, listed, refuse_unknown
+from queuesweep.report.selection import label, measures_of
+
+# The most values that each role shows. A longer dimension is thinned evenly.
+_MOST = {"x": 1500, "y": 400, "hue": 8, "col": 4, "row": 3}
+_MOST_IF_ASKED = {**_MOST, "hue": 12, "col": 6, "row": 6}
+_NATURAL_X = ("state", "delay", "N")
+_ENOUGH_FOR_A_CURVE = 5
+
+
+@dataclass(frozen=True)
+class Wishes:
+    measures: Sequence[str] = ()
+    x: str | None = None
+    y: str | None = None
+    hue: str | None = None
+    col: str | None = None
+    row: str | None = None
+    heatmap: bool = False
+    log: bool | None = None
+    limits: tuple[float, float] | None = None
+
+
+@dataclass(frozen=True)
+class Layout:
+    data: xr.Dataset  # loaded, with only the dimensions that have a role
+    measures: list[str]
+    names: dict[str, str]  # the coordinate in each role
+    notes: list[str]
+
+    def dim(self, role: str) -> str | None:
+        return str(self.data[self.names[role]].dims[0]) if role in self.names else None
+
+
+def _is_numeric(result: xr.Dataset, dim: str) -> bool:
+    return dim in result.coords and result[dim].dtype.kind in "iuf"
+
+
+def _best_x(result: xr.Dataset, dims: list[str]) -> str:
+    def merit(dim: str) -> tuple[bool, ...]:
+        long = result.sizes[dim] >= _ENOUGH_FOR_A_CURVE
+        return (
+            dim in _NATURAL_X[:2],
+            long and dim in _NATURAL_X,
+            long and _is_numeric(result, dim),
+            dim == "node",
+            _is_numeric(result, dim),
+        )
+
+    return max(dims, key=lambda dim: (merit(dim), result.sizes[dim]))
+
+
+def _roles(result: xr.Dataset, dims: list[str], wishes: Wishes) -> dict[str, str]:
+    names = {role: name for role in _MOST if (name := getattr(wishes, role))}
+    along = {
+        str(n): str(c.dims[0])
+        for n, c in result.coords.items()
+        if c.ndim == 1 and c.dims[0] in dims
+    } | {dim: dim for dim in dims}
+    for role, name in names.items():
+        refuse_unknown("dimension", [name], along, where=f"for --{role}")
+    taken = [along[name] for name in names.values()]
+    if len(set(taken)) < len(taken):
+        raise InputError(
+            f"{listed(f'--{role} {name}' for role, name in names.items())} use one dimension twice"
+        )
+    heatmap = wishes.heatmap or "y" in names
+    if heatmap and "hue" in names:
+        raise InputError(
+            "a heat map has no --hue: its colour shows the measure; use --y, --col or --row"
+        )
+    free = [dim for dim in dims if dim not in taken and result.sizes[dim] > 1]
+    for role in ("x", "y", "col") if heatmap else ("x", "hue", "col"):
+        if role not in names and free:
+            by_size = sorted(free, key=result.sizes.__getitem__)
+            if role == "hue":
+                # Labels read best in a legend; else the longest axis, which leaves short ones for panels.
+                names[role] = next(
+                    (dim for dim in by_size[::-1] if result[dim].dtype.kind in "OU"), by_size[-1]
+                )
+            else:
+                names[role] = by_size[0] if role == "col" else _best_x(result, free)
+            free.remove(names[role])
+    if heatmap and "y" not in names:
+        raise InputError(
+            f"a heat map needs two dimensions with several values, and this has {listed(dim for dim in dims if result.sizes[dim] > 1)}"
+        )
+    return names
+
+
+def arrange(result: xr.Dataset, wishes: Wishes) -> Layout:
+    available = measures_of(result)
+    refuse_unknown("measure", wishes.measures, available)
+    measures = list(dict.fromkeys(wishes.measures)) or available[:1]
+    if not measures:
+        raise InputError("the result has no measure to draw")
+    first = result[measures[0]]
+    for name in measures[1:]:
+        if (
+            wishes.heatmap
+            or wishes.y
+            or (result[name].dims, result[name].attrs.get("units"))
+            != (first.dims, first.attrs.get("units"))
+        ):
+            raise InputError(
+                f"{measures[0]} and {name} cannot share a figure: only lines with the same units and dimensions can"
+            )
+    dims = [str(dim) for dim in first.dims]
+    names = _roles(result, dims, wishes)
+    role_of = {str(result[name].dims[0]): role for role, name in names.items()}
+
+    picks: dict[str, int | slice | np.typing.NDArray[np.intp]] = {}
+    notes = []
+    for dim in dims:
+        size, role = result.sizes[dim], role_of.get(dim)
+        if role is None:
+            picks[dim] = (size - 1) // 2
+        elif size > (most := (_MOST_IF_ASKED if getattr(wishes, role) else _MOST)[role]):
+            picks[dim] = np.unique(np.linspace(0, size - 1, most).round().astype(int))
+            notes.append(f"Showing {most:,} of {size:,} values of {dim}.")
+    companions = [
+        name
+        for name in (*(f"{measure}_stderr" for measure in measures), "status")
+        if name in result
+    ]
+    data = result[measures + companions].isel(picks)
+    unlabelled = {
+        dim: np.arange(result.sizes[dim])[picks.get(dim, slice(None))]
+        for dim in dims
+        if dim not in result.coords
+    }
+    data = data.assign_coords(unlabelled).load()
+    if held := [
+        f"{name} = {label(values.values)}"
+        for name, values in data.coords.items()
+        if values.ndim == 0
+    ]:
+        notes.insert(0, f"Held fixed: {listed(held)}.")
+    return Layout(data, measures, names, notes)

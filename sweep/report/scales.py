@@ -1,0 +1,86 @@
+"""Turns coordinates and measures into positions, scales and labels."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from queuesweep.kernels.arrays import Floats
+from queuesweep.report.selection import label
+
+_LOSSES = ("blocking", "overflow", "overflow_infinite", "deadline_miss", "p_full")
+_MOST_TICK_LABELS = 30
+# Nobody sizes a buffer for less, and showing 300 decades would flatten the ones that matter.
+_USUAL_FLOOR = 1e-16
+
+
+def literal(text: str) -> str:
+    """Keeps Matplotlib from reading a user's dollar signs as mathematics."""
+    return " ".join(text.replace("$", r"\$").splitlines())
+
+
+def title_of(values: xr.DataArray) -> str:
+    name, units = str(values.name), values.attrs.get("units", "1")
+    meaning = values.attrs.get("long_name", name)
+    return literal(
+        (name if meaning == name else f"{name}: {meaning}")
+        + ("" if units == "1" else f" [{units}]")
+    )
+
+
+@dataclass(frozen=True)
+class Axis:
+    positions: Floats
+    joined: np.typing.NDArray[np.bool_]  # the points that a line may pass through
+    log: bool = False
+    whole: bool = False
+    ticks: dict[float, str] = field(default_factory=dict)  # instead of the usual ones
+    infinity: float | None = None  # where inf is drawn
+
+
+def axis_of(coordinate: xr.DataArray) -> Axis:
+    values: Any = coordinate.values
+    if values.dtype.kind not in "iuf":
+        places = np.arange(len(values), dtype=np.float64)
+        step = -(-len(values) // _MOST_TICK_LABELS)
+        return Axis(
+            places,
+            places < 0,
+            ticks={
+                at: literal(label(value))[:40]
+                for at, value in zip(places[::step], values[::step], strict=True)
+            },
+        )
+    finite = np.isfinite(values)
+    ordered = np.unique(values[finite]).astype(np.float64) if finite.any() else np.ones(1)
+    low, high = ordered[0], ordered[-1]
+    log = bool(low > 0 and high >= 50 * low and np.median(ordered) < low + (high - low) / 5)
+    beyond = high * (high / low) ** 0.12 if log else high + max(0.12 * (high - low), 1)
+    joined = finite & (coordinate.dims == (coordinate.name,))  # listed cases have no order
+    return Axis(
+        np.where(finite, values, beyond),
+        joined,
+        log,
+        bool((ordered % 1 == 0).all()),
+        infinity=None if finite.all() else beyond,
+    )
+
+
+def wants_log(name: str, values: Floats) -> bool:
+    positive = values[np.isfinite(values) & (values > 0)]
+    if not len(positive) or name.startswith("log10"):
+        return False
+    return name in _LOSSES or bool(
+        positive.max() > (1e4 if "distribution" in name else 300) * positive.min()
+    )
+
+
+def floor_of(values: Floats) -> float | None:
+    """Where to cut a logarithmic scale, if values run far below the range that matters."""
+    positive = values[np.isfinite(values) & (values > 0)]
+    return (
+        _USUAL_FLOOR
+        if len(positive) and positive.min() < _USUAL_FLOOR and positive.max() > 1e6 * _USUAL_FLOOR
+        else None
+    )

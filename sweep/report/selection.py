@@ -1,0 +1,91 @@
+"""Selections as they are typed on the command line: K=4, K=1,2 or p=0.1:0.5."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from queuesweep.errors import InputError, listed, refuse_unknown, shown
+
+
+def label(value: Any) -> str:
+    """A coordinate's value in a legend or a note."""
+    value = value.item() if hasattr(value, "item") else value
+    if isinstance(value, float):
+        return "∞" if value == np.inf else f"{value:.6g}"
+    return str(value).lower() if isinstance(value, bool) else str(value)
+
+
+def measures_of(result: xr.Dataset) -> list[str]:
+    return [str(name) for name in result.data_vars if name != "status"]
+
+
+def status_names(status: xr.DataArray) -> NDArray[np.str_]:
+    """The word for each status code, as the result itself gives them."""
+    return np.array(status.attrs["flag_meanings"].split())
+
+
+def _number(text: str, name: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise InputError(f"{name}={text} is not allowed: {name} holds numbers") from None
+
+
+def _matches(values: NDArray[Any], name: str, text: str) -> NDArray[np.intp]:
+    def refusal(item: str) -> InputError:
+        choices = (
+            f"from {shown(values.min())} to {shown(values.max())}"
+            if len(values) > 25 and numeric
+            else listed(map(label, values))
+        )
+        nearest = (
+            f" The nearest is {shown(values[np.argmin(np.abs(values - float(item)))])}."
+            if numeric and ":" not in item and np.isfinite(float(item))
+            else ""
+        )
+        return InputError(f"the result has no {name} = {item}.{nearest} Its values: {choices}.")
+
+    numeric = values.dtype.kind in "iuf"
+    labels = np.array([]) if numeric else np.array([label(value) for value in values])
+    found = []
+    for item in [text] if text in labels.tolist() else text.split(","):
+        if not numeric:
+            mask = labels == (item.lower() if values.dtype.kind == "b" else item)
+        elif ":" in item:
+            low, _, high = item.partition(":")
+            mask = (values >= _number(low or "-inf", name)) & (
+                values <= _number(high or "inf", name)
+            )
+        else:
+            mask = values == _number(item, name)
+            mask = mask if mask.any() else np.isclose(values, float(item), rtol=1e-9, atol=0)
+        if not mask.any():
+            raise refusal(item)
+        found.append(np.flatnonzero(mask))
+    return np.unique(np.concatenate(found))
+
+
+def select(result: xr.Dataset, selections: Sequence[str]) -> xr.Dataset:
+    """Keeps every dimension, even where one value is left."""
+    for selection in selections:
+        name, equals, text = selection.partition("=")
+        if not equals:
+            raise InputError(
+                f"the selection {selection!r} is not allowed: write NAME=VALUE, NAME=A,B or NAME=LOW:HIGH"
+            )
+        refuse_unknown("coordinate", [name], map(str, {**result.sizes, **result.coords}))
+        coordinate = result[name]
+        if coordinate.ndim > 1:
+            raise InputError(
+                f"{name} varies along {listed(coordinate.dims)}: select on those instead"
+            )
+        chosen = _matches(np.atleast_1d(coordinate.values), name, text)
+        if coordinate.ndim:
+            in_a_row = chosen[-1] - chosen[0] + 1 == len(chosen)
+            result = result.isel(
+                {coordinate.dims[0]: slice(chosen[0], chosen[-1] + 1) if in_a_row else chosen}
+            )
+    return result

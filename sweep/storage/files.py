@@ -1,0 +1,98 @@
+"""Writing files so that a crash leaves either the old one or the new one."""
+
+import contextlib
+import errno
+import json
+import os
+import shutil
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from queuesweep.errors import InputError, RunError, byte_size
+from queuesweep.storage.settings import digest
+
+_SPARE_BYTES = 2**17
+
+
+def check_writable(path: Path) -> None:
+    def refuse(reason: str) -> InputError:
+        return InputError(f"cannot write {path}: {reason}")
+
+    try:
+        if path.exists() and not path.is_file():
+            raise refuse("it is a folder or a device; give a file name")
+        if not path.parent.is_dir():
+            raise refuse(f"there is no folder {path.parent}")
+        probe = _temporary_name(path)
+        probe.touch()
+        probe.unlink()
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT):
+            raise RunError(f"cannot write {path}: the disk is full") from None
+        raise refuse(str(error.strerror)) from None
+
+
+def check_space(folder: Path, needed: int) -> None:
+    free = shutil.disk_usage(folder).free
+    if needed > 0 and needed + _SPARE_BYTES > free:
+        raise RunError(
+            f"not enough disk space in {folder}: {byte_size(needed + _SPARE_BYTES)} is needed and {byte_size(free)} is free. "
+            "Make room and run the same command again, or ask for fewer measures or float32."
+        )
+
+
+def _temporary_name(path: Path) -> Path:
+    return path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.tmp")
+
+
+def _sync(path: Path, flags: int) -> None:
+    descriptor = os.open(path, flags)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def publish(finished: Path, path: Path) -> None:
+    """Gives a complete file its final name, once it is safely on disk."""
+    _sync(finished, os.O_RDWR)
+    finished.replace(path)
+    with contextlib.suppress(OSError):  # not every system can sync a folder
+        _sync(path.parent, os.O_RDONLY)
+
+
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A temporary path that takes the place of `path` if all goes well."""
+    temporary = _temporary_name(path)
+    try:
+        yield temporary
+        if temporary.exists():
+            publish(temporary, path)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def sealed(data: Any) -> str:
+    """One line of JSON with its own checksum."""
+    return json.dumps({"checksum": digest(data), "data": data}) + "\n"
+
+
+def unsealed(line: str | bytes) -> Any:
+    """None if the line is damaged."""
+    try:
+        wrapper = json.loads(line)
+        return wrapper["data"] if wrapper["checksum"] == digest(wrapper["data"]) else None
+    except (ValueError, KeyError, TypeError):
+        return None
+
+
+def write_sealed(path: Path, data: Any) -> None:
+    with replacing(path) as temporary:
+        temporary.write_text(sealed(data))
+
+
+def read_sealed(path: Path) -> Any:
+    return unsealed(path.read_bytes()) if path.is_file() else None
