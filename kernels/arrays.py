@@ -15,6 +15,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from queuesweep.kernels.laws import LawTable, row_sums, tail_sums
+
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
 Statuses = NDArray[np.int8]
@@ -37,22 +39,22 @@ class LimitError(ValueError):
 
 
 class Laws(NamedTuple):
-    """Distributions (or profiles) as the rows of a table, and the row that each series uses.
+    """Distributions or profiles as the rows of a table, and the row that each series uses."""
 
-    `table + residual` carries each entry past double precision, which the distance to saturation
-    needs. Distributions are padded with zeros, and profiles with their last factor.
-    """
-
-    table: Floats
-    residual: Floats
+    source: LawTable
     row: Integers
 
-    def support(self) -> Integers:
-        """The largest value that each row can take."""
-        return self.table.shape[1] - 1 - np.argmax(self.table[:, ::-1] > 0, axis=1)
+    @property
+    def table(self) -> Floats:
+        return self.source.doubles()
 
-    def precise(self) -> NDArray[np.longdouble]:
-        return self.table.astype(np.longdouble) + self.residual
+    def tails(self) -> tuple[Floats, Floats]:
+        """Per row: Pr{0}, Pr{≥ 1}, Pr{≥ 2}, …, 0, 0. Per series: the largest value, or 1 if more."""
+        tails = np.zeros((len(self.table), self.table.shape[1] + 2))
+        tails[:, :-2] = tail_sums(self.table)
+        largest = row_sums(np.sign(tails[:, 2:])) + 1
+        tails[:, 0] = self.table[:, 0]
+        return tails, largest[self.row]
 
 
 def take(value: Any, series: Integers | slice) -> Any:
@@ -77,12 +79,6 @@ def wanted(out: Outputs, *names: str, ndim: int = 2) -> tuple[Floats, ...]:
     return tuple(out.get(name, absent) for name in names)
 
 
-def split_precise(values: NDArray[np.longdouble]) -> tuple[Floats, Floats]:
-    """Extended-precision values as doubles, and what the rounding dropped."""
-    rounded = values.astype(np.float64)
-    return rounded, (values - rounded).astype(np.float64)
-
-
 def lane_order(count: int, *keys: NDArray[Any]) -> Integers:
     """An order of the series, by whole-number keys, that puts like work in neighbouring lanes."""
     varied = [key for key in keys if len(key) > 1]
@@ -96,11 +92,6 @@ def slack(service: NDArray[Any], arrivals: NDArray[Any]) -> Floats:
     """Spare service per slot, from means in extended precision; exactly 0 at saturation."""
     spare = (service - arrivals).astype(np.float64)
     return np.where(np.abs(spare) <= SATURATION_TOLERANCE * arrivals, 0.0, spare)
-
-
-def tail_sums(values: NDArray[Any]) -> NDArray[Any]:
-    """Along the last axis, the sum of each entry and all that follow it."""
-    return np.cumsum(values[..., ::-1], axis=-1)[..., ::-1]
 
 
 def fill_cut_off(out: Outputs, name: str = "distribution") -> None:

@@ -7,6 +7,7 @@ from queuesweep.kernels.simd import (
     Wide,
     highest,
     is_zero,
+    keep_loops_rolled,
     maximum,
     shifted,
     where,
@@ -30,6 +31,7 @@ def fill_tails(tails: Strip[Wide], first_ratio: Wide, trials: Lanes, terms: Lane
     `first_ratio` is Pr{X = 1} / Pr{X = 0}, and infinitely many trials give a Poisson law. Building
     the terms from ratios and dividing by their sum avoids the error that a K-th power would carry.
     """
+    keep_loops_rolled()
     count = int(highest(terms))
     term = tails[0] = wide(1.0)
     for m in range(count):

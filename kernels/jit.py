@@ -89,11 +89,14 @@ def kernel(function: Function) -> Function:
 
 
 def variant(name: str) -> Callable[[Function], Function]:
-    """`kernel` for a closure over constants, with cache files of its own."""
+    """`kernel` for a closure. `name` must tell it from every other closure of the same code."""
 
     def compile_variant(function: Function) -> Function:
         function.__qualname__ = f"{function.__name__}_{name}"
-        return kernel(function)
+        compiled: Any = kernel(function)
+        # Numba's own key pickles the closure, which differs between processes if it holds steps.
+        compiled._cache._index_key = lambda signature, codegen: (signature, codegen.magic_tuple())
+        return cast(Function, compiled)
 
     return compile_variant
 

@@ -26,25 +26,30 @@ from queuesweep.kernels.simd.arithmetic import (
     wide,
 )
 from queuesweep.kernels.simd.elementary import exp, has_bit, log10, power
+from queuesweep.kernels.simd.hints import keep_loops_rolled
 from queuesweep.kernels.simd.memory import (
     flag,
     law_rows,
     load,
     load_column,
-    stack_strip,
     store,
     store_columns,
     store_where,
-    strip,
     tile,
+)
+from queuesweep.kernels.simd.operators import multiply_add
+from queuesweep.kernels.simd.scratch import (
+    STACK_LENGTH,
+    stack_strip,
+    strip,
     wide_stack_strip,
     wide_strip,
     workspace,
 )
-from queuesweep.kernels.simd.operators import multiply_add
 from queuesweep.kernels.simd.types import WIDTH, Lanes, Mask, Strip, Tile, Wide
 
 __all__ = [
+    "STACK_LENGTH",
     "WIDTH",
     "Lanes",
     "Mask",
@@ -62,6 +67,7 @@ __all__ = [
     "highest",
     "inverse_scale",
     "is_zero",
+    "keep_loops_rolled",
     "lanes",
     "law_rows",
     "load",

@@ -3,6 +3,8 @@
 A wide number is a pair (mantissa in [1, 2), exponent); zero is (0, `ZERO_EXPONENT`).
 """
 
+import re
+from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
@@ -37,6 +39,26 @@ class Emitter:
         return self.builder.call(
             cgutils.get_or_insert_function(self.builder.module, kind, name), values
         )
+
+    def outlined(self, write: Callable[..., Value], result: Value, *values: Value) -> Value:
+        """Calls a function whose body `write` generates, once per module.
+
+        Inlined, its address arithmetic would be hoisted into paths that never need it.
+        """
+        kinds = [value.type for value in values]
+        name = ".".join(
+            ["queuesweep", write.__name__, *(re.sub(r"\W", "", str(kind)) for kind in kinds)]
+        )
+        function = cgutils.get_or_insert_function(
+            self.builder.module, ir.FunctionType(result, kinds), name
+        )
+        if function.is_declaration:
+            function.linkage = "linkonce_odr"
+            function.attributes.add("noinline")
+            inner = Emitter(ir.IRBuilder(function.append_basic_block()))
+            returned = write(inner, *function.args)
+            inner.builder.ret_void() if returned is None else inner.builder.ret(returned)
+        return self.builder.call(function, values)
 
     def shuffle(self, first: Value, second: Value, picks: list[int]) -> Value:
         picked = ir.Constant(ir.VectorType(ir.IntType(32), WIDTH), picks)

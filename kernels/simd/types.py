@@ -15,6 +15,8 @@ REAL = ir.VectorType(ir.DoubleType(), WIDTH)
 WHOLE = ir.VectorType(ir.IntType(64), WIDTH)
 BITS = ir.VectorType(ir.IntType(1), WIDTH)
 PAIR = ir.LiteralStructType([REAL, WHOLE])
+# A tile: its series, the first of them, and whether they are consecutive.
+SERIES = ir.LiteralStructType([WHOLE, ir.IntType(64), ir.IntType(1)])
 
 Item = TypeVar("Item")
 
@@ -92,7 +94,7 @@ def _is_scalar(kind: Any) -> bool:
 LANES = VectorType("Lanes", REAL, _is_scalar)
 WIDE = VectorType("Wide", PAIR, lambda kind: kind is LANES or _is_scalar(kind))
 MASK = VectorType("Mask", BITS, lambda kind: isinstance(kind, types.Boolean))
-TILE = VectorType("Tile", WHOLE)
+TILE = VectorType("Tile", SERIES)
 LANE_STRIP = VectorType("LaneStrip", REAL.as_pointer())
 WIDE_STRIP = VectorType("WideStrip", PAIR.as_pointer())
 

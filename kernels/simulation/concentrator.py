@@ -24,7 +24,10 @@ from queuesweep.kernels.simulation.estimate import (
     each_point,
     histogram,
 )
-from queuesweep.kernels.simulation.random import Seed, State, seeded, uniform
+from queuesweep.kernels.simulation.random import (
+    State,
+    uniform,
+)
 
 
 @inline
@@ -52,7 +55,7 @@ def _play(
     inputs: float,
     capacity: float,
     lengths: Integers,
-    seed: Seed,
+    seed: State,
     totals: Floats,
     states: Floats,
     left: Floats,
@@ -61,7 +64,7 @@ def _play(
     on_marks = inputs < math.inf
     service = inputs if on_marks else 1.0
     rate = -math.log1p(-load / inputs) if on_marks else load
-    random, arrival = _gap(seeded(seed), rate, on_marks)
+    random, arrival = _gap(seed, rate, on_marks)
     n = 0
     for batch in range(len(lengths)):
         row = totals[batch]
@@ -95,7 +98,7 @@ def _play(
 
 @each_point
 def concentrator(
-    out: Outputs, lengths: Integers, seed: Seed, *, load: float, inputs: float, N: float
+    out: Outputs, lengths: Integers, seed: State, *, load: float, inputs: float, N: float
 ) -> Sums:
     totals = np.zeros((BATCHES + 1, COLUMNS))
     counts = {name: histogram(out, name) for name in ("distribution", "departure_distribution")}

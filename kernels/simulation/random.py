@@ -1,50 +1,59 @@
-"""Random numbers: Blackman and Vigna's xoshiro256++, with its state in registers."""
+"""Random numbers by SplitMix64. Its state is a counter, so a buffer fills with vector code."""
 
 import numpy as np
-from numpy.typing import NDArray
 
-from queuesweep.kernels.arrays import Floats
-from queuesweep.kernels.jit import inline
+from queuesweep.kernels.arrays import Floats, Integers
+from queuesweep.kernels.jit import inline, routine
 
-State = tuple[np.uint64, np.uint64, np.uint64, np.uint64]
-Seed = NDArray[np.uint64]
+State = np.uint64
+# A ticket is one of this many equally likely whole numbers. They compare faster than doubles.
+_TICKETS = 2**53
+_STEP = np.uint64(0x9E3779B97F4A7C15)
+_MIXERS = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
 
 
-def seed_for(seed: float, point: float) -> Seed:
-    """An independent stream for each point of the grid, wherever it is computed."""
-    return np.random.SeedSequence(int(seed), spawn_key=(int(point),)).generate_state(4, np.uint64)
+def seed_for(seed: float, point: float) -> State:
+    """A stream of its own for each point of the grid, wherever it is computed."""
+    return State(
+        np.random.SeedSequence(int(seed), spawn_key=(int(point),)).generate_state(1, np.uint64)[0]
+    )
 
 
 @inline
-def seeded(seed: Seed) -> State:
-    return seed[0], seed[1], seed[2], seed[3]
+def ticket(state: State) -> tuple[State, int]:
+    bits = state = state + _STEP
+    bits = (bits ^ (bits >> np.uint64(30))) * _MIXERS[0]
+    bits = (bits ^ (bits >> np.uint64(27))) * _MIXERS[1]
+    return state, int(np.int64((bits ^ (bits >> np.uint64(31))) >> np.uint64(11)))
 
 
-@inline
-def _rotated(bits: np.uint64, by: int) -> np.uint64:
-    return (bits << np.uint64(by)) | (bits >> np.uint64(64 - by))
+@routine
+def refill(state: State, tickets: Integers) -> State:
+    for index in range(len(tickets)):
+        state, tickets[index] = ticket(state)
+    return state
 
 
 @inline
 def uniform(state: State) -> tuple[State, float]:
     """A number in [0, 1)."""
-    a, b, c, d = state
-    bits = _rotated(a + d, 23) + a
-    c, d = c ^ a, d ^ b
-    following = (a ^ d, b ^ c, c ^ (b << np.uint64(17)), _rotated(d, 45))
-    return following, float(np.int64(bits >> np.uint64(11))) * 2.0**-53
+    state, number = ticket(state)
+    return state, number / _TICKETS
 
 
-def cumulative(law: Floats) -> Floats:
-    """The thresholds for `draw`."""
-    return np.append(np.cumsum(law)[: np.flatnonzero(law)[-1]], 2.0)
+def tickets_for(chance: Floats | float) -> Integers:
+    """How many tickets, from 0 up, win."""
+    return np.asarray(np.ceil(np.multiply(chance, _TICKETS)), np.int64)
+
+
+def thresholds_for(law: Floats) -> Integers:
+    return tickets_for(np.append(np.cumsum(law)[: np.flatnonzero(law)[-1]], 1.0))
 
 
 @inline
-def draw(state: State, thresholds: Floats, first: int) -> tuple[State, int]:
-    """A value from the law whose thresholds start at `first`."""
-    state, chance = uniform(state)
+def drawn(thresholds: Integers, first: int, number: int) -> int:
+    """The value that a ticket stands for, in the law whose thresholds start at `first`."""
     value = 0
-    while chance >= thresholds[first + value]:
+    while number >= thresholds[first + value]:
         value += 1
-    return state, value
+    return value

@@ -27,100 +27,117 @@ from queuesweep.kernels.simulation.estimate import (
     each_point,
     histogram,
 )
-from queuesweep.kernels.simulation.random import Seed, cumulative, draw, seeded, uniform
+from queuesweep.kernels.simulation.random import (
+    State,
+    drawn,
+    refill,
+    thresholds_for,
+    ticket,
+    tickets_for,
+)
 
 _NO_LAW, _CONSTANT = np.zeros(0), np.ones(1)
 # Up to this many servers all toss a coin, busy or not: that is cheaper than a mispredicted loop.
 _FEW_SERVERS = 8
+_SLOTS_AT_ONCE = 256
 
 
 class Rules(NamedTuple):
-    chances: Floats  # of one arrival, by state
-    batches: Floats  # thresholds of the batch size instead, if not empty
-    s: float
-    offers: Floats  # thresholds of the number that may leave, instead of a coin per server
+    """Chances are numbers of winning tickets."""
+
+    chances: Integers  # of one arrival, by state
+    batches: Integers  # thresholds of the batch size instead, if not empty
+    s: int
+    offers: Integers  # thresholds of the number that may leave, instead of a coin per server
     servers: int
     capacity: int
     sync: bool
     deadline: float
 
 
+class Records(NamedTuple):
+    totals: Floats
+    states: Floats
+    delays: Floats
+    arrived_at: Integers  # a ring of the customers present, if they are tagged
+    tickets: Integers
+
+
 @functools.cache
-def _compiled(batched: bool, offered: bool, tagged: bool) -> Callable[..., None]:
-    @variant(f"{batched:d}{offered:d}{tagged:d}")
-    def play(
-        rules: Rules,
-        lengths: Integers,
-        seed: Seed,
-        totals: Floats,
-        states: Floats,
-        delays: Floats,
-        arrived_at: Integers,
-    ) -> None:
-        """`arrived_at` is a ring of the customers present, oldest first from `front`, if `tagged`."""
+def _compiled(batched: bool, offered: bool, coins: int, tagged: bool) -> Callable[..., None]:
+    """`coins` is the number of servers if they are few, else 0."""
+    per_slot = 1 + (1 if offered else coins)
+
+    @variant(f"{batched:d}{offered:d}{coins}{tagged:d}")
+    def play(rules: Rules, lengths: Integers, random: State, records: Records) -> None:
         chances, batches, s, offers, servers, capacity, sync, deadline = rules
-        random, n, front, now = seeded(seed), 0, 0, 0
-        wrap, last_chance = len(arrived_at) - 1, len(chances) - 1
+        totals, states, delays, arrived_at, tickets = records
+        n = front = now = 0
+        wrap, last_chance, usual_chance = len(arrived_at) - 1, len(chances) - 1, chances[-1]
         for batch in range(len(lengths)):
-            arrived = lost = empty = full = late = 0
-            number = square = waiting = 0.0
-            at_start = n
-            for _ in range(lengths[batch]):
-                if batched:
-                    random, arrivals = draw(random, batches, 0)
-                else:
-                    random, toss = uniform(random)
-                    arrivals = int(
-                        toss < (chances[min(n, last_chance)] if last_chance else chances[0])
-                    )
-                eligible = min(n if sync else n + arrivals, servers)
-                if tagged:
-                    for place in range(n, n + arrivals):
-                        arrived_at[(front + place) & wrap] = now
-                leaving = 0
-                if offered:
-                    random, offer = draw(random, offers, 0)
-                    leaving = min(eligible, offer)
-                else:
-                    for server in range(servers if servers <= _FEW_SERVERS else eligible):
-                        random, toss = uniform(random)
-                        done = (toss < s) & (server < eligible)
-                        if tagged and done:
-                            # All before it are in service too, so their order no longer matters.
-                            a, b = (front + leaving) & wrap, (front + server) & wrap
-                            arrived_at[a], arrived_at[b] = arrived_at[b], arrived_at[a]
-                        leaving += done
-                if tagged:
-                    for place in range(leaving):
-                        delay = now - arrived_at[(front + place) & wrap]
-                        late += delay > deadline
-                        if delay < delays.shape[1]:
-                            delays[batch, delay] += 1
-                    front, now = front + leaving, now + 1
-                wanting = n + arrivals - leaving
-                n = min(wanting, capacity)
-                arrived, lost, empty, full = (
-                    arrived + arrivals,
-                    lost + wanting - n,
-                    empty + (n == 0),
-                    full + (n == capacity),
-                )
-                number, square, waiting = (
-                    number + n,
-                    square + float(n) * n,
-                    waiting + max(n - servers, 0),
-                )
-                if n < states.shape[1]:
-                    states[batch, n] += 1
             row = totals[batch]
-            row[TIME], row[OFFERED], row[LOST], row[DEPARTED] = (
-                lengths[batch],
-                arrived,
-                lost,
-                arrived - lost + at_start - n,
-            )
-            row[NUMBER], row[SQUARE], row[WAITING] = number, square, waiting
-            row[EMPTY], row[FULL], row[LATE] = empty, full, late
+            for done in range(0, lengths[batch], _SLOTS_AT_ONCE):
+                random, slots = refill(random, tickets), min(_SLOTS_AT_ONCE, lengths[batch] - done)
+                arrived = lost = empty = full = number = waiting = 0
+                at_start, shift = (
+                    n,
+                    0,
+                )  # squares are taken about the first state, so they stay small
+                for slot in range(slots):
+                    first = per_slot * slot
+                    if batched:
+                        arrivals = drawn(batches, 0, tickets[first])
+                    else:
+                        arrivals = int(
+                            tickets[first] < (chances[n] if n < last_chance else usual_chance)
+                        )
+                    eligible = n if sync else n + arrivals
+                    if tagged:
+                        for place in range(n, n + arrivals):
+                            arrived_at[(front + place) & wrap] = now
+                    leaving = 0
+                    if offered:
+                        leaving = min(eligible, servers, drawn(offers, 0, tickets[first + 1]))
+                    else:
+                        for server in range(coins if coins else min(eligible, servers)):
+                            if coins:
+                                toss = tickets[first + 1 + server]
+                            else:
+                                random, toss = ticket(random)
+                            finishes = (toss < s) & (server < eligible)
+                            if tagged and finishes:
+                                # All before it are in service too, so their order no longer matters.
+                                a, b = (front + leaving) & wrap, (front + server) & wrap
+                                arrived_at[a], arrived_at[b] = arrived_at[b], arrived_at[a]
+                            leaving += finishes
+                    if tagged:
+                        for place in range(leaving):
+                            delay = now - arrived_at[(front + place) & wrap]
+                            row[LATE] += delay > deadline
+                            if delay < delays.shape[1]:
+                                delays[batch, delay] += 1
+                        front, now = front + leaving, now + 1
+                    wanting = n + arrivals - leaving
+                    tickets[slot] = n = min(wanting, capacity)  # that ticket is spent
+                    arrived, lost = arrived + arrivals, lost + wanting - n
+                # Apart from the recursion, these sums become vector code.
+                for slot in range(slots):
+                    held = tickets[slot]
+                    empty, full = empty + (held == 0), full + (held == capacity)
+                    number, waiting = number + held, waiting + max(held - servers, 0)
+                    shift += (held - at_start) ** 2
+                for slot in range(slots if states.shape[1] else 0):
+                    if tickets[slot] < states.shape[1]:
+                        states[batch, tickets[slot]] += 1
+                row[TIME] += slots
+                row[OFFERED] += arrived
+                row[LOST] += lost
+                row[DEPARTED] += arrived - lost + at_start - n
+                row[NUMBER] += number
+                row[SQUARE] += shift + float(at_start) * (2 * number - slots * at_start)
+                row[WAITING] += waiting
+                row[EMPTY] += empty
+                row[FULL] += full
 
     return play
 
@@ -128,7 +145,7 @@ def _compiled(batched: bool, offered: bool, tagged: bool) -> Callable[..., None]
 def _simulate(
     out: Outputs,
     lengths: Integers,
-    seed: Seed,
+    seed: State,
     *,
     N: float,
     sync: float,
@@ -141,19 +158,29 @@ def _simulate(
     deadline: float = math.inf,
 ) -> Sums:
     tagged = "delay_distribution" in out or "deadline_miss" in out
-    batches, offers = (cumulative(law) if len(law) else law for law in (a_k, s_k))
+    batches, offers = (
+        thresholds_for(law) if len(law) else np.zeros(0, np.int64) for law in (a_k, s_k)
+    )
     rules = Rules(
-        p * p_profile, batches, s, offers, int(servers), int(min(N, 2**62)), bool(sync), deadline
+        tickets_for(p * p_profile),
+        batches,
+        int(tickets_for(s)),
+        offers,
+        int(servers),
+        int(min(N, 2**62)),
+        bool(sync),
+        deadline,
     )
     totals = np.zeros((BATCHES + 1, COLUMNS))
     counts = {name: histogram(out, name) for name in ("distribution", "delay_distribution")}
     ring = np.zeros(2 ** int(N + len(a_k) + 1).bit_length() if tagged else 1, np.int64)
-    _compiled(len(a_k) > 0, len(s_k) > 0, tagged)(
-        rules, lengths, seed, totals, *counts.values(), ring
-    )
+    coins = int(servers) if servers <= _FEW_SERVERS and not len(s_k) else 0
+    tickets = np.empty(_SLOTS_AT_ONCE * (1 + max(coins, 1)), np.int64)
+    records = Records(totals, counts["distribution"], counts["delay_distribution"], ring, tickets)
+    _compiled(len(a_k) > 0, len(s_k) > 0, coins, tagged)(rules, lengths, seed, records)
 
     service = s_k @ np.minimum(np.arange(len(s_k)), servers) if len(s_k) else servers * s
-    load = a_k @ np.arange(len(a_k)) if len(a_k) else rules.chances[-1]
+    load = a_k @ np.arange(len(a_k)) if len(a_k) else p * p_profile[-1]
     totals[:, SERVICE] = service * totals[:, TIME]
     can_idle = s_k[0] > 0 if len(s_k) else s < 1
     can_grow = (can_idle or len(batches) > 2) and (
@@ -164,22 +191,22 @@ def _simulate(
 
 
 @each_point
-def geom(out: Outputs, lengths: Integers, seed: Seed, *, K: float, N: float, **rest: Any) -> Sums:
+def geom(out: Outputs, lengths: Integers, seed: State, *, K: float, N: float, **rest: Any) -> Sums:
     return _simulate(out, lengths, seed, servers=min(K, N), N=N, **rest)
 
 
 @each_point
 def varying(
-    out: Outputs, lengths: Integers, seed: Seed, *, s_k: Floats, L: float = math.inf, **rest: Any
+    out: Outputs, lengths: Integers, seed: State, *, s_k: Floats, L: float = math.inf, **rest: Any
 ) -> Sums:
     return _simulate(out, lengths, seed, servers=min(L, len(s_k)), s_k=s_k, **rest)
 
 
 @each_point
-def msn(out: Outputs, lengths: Integers, seed: Seed, *, s: float, L: float, **rest: Any) -> Sums:
+def msn(out: Outputs, lengths: Integers, seed: State, *, s: float, L: float, **rest: Any) -> Sums:
     return _simulate(out, lengths, seed, servers=L, s_k=np.convolve([1 - s, s], [1 - s, s]), **rest)
 
 
 @each_point
-def batch(out: Outputs, lengths: Integers, seed: Seed, **rest: Any) -> Sums:
+def batch(out: Outputs, lengths: Integers, seed: State, **rest: Any) -> Sums:
     return _simulate(out, lengths, seed, servers=1, **rest)

@@ -17,7 +17,10 @@ from queuesweep.kernels.simulation.estimate import (
     each_point,
     histogram,
 )
-from queuesweep.kernels.simulation.random import Seed, seeded, uniform
+from queuesweep.kernels.simulation.random import (
+    State,
+    uniform,
+)
 
 _CONSTANT = np.ones(1)
 
@@ -29,7 +32,7 @@ def _play(
     room: Integers,
     large: int,
     lengths: Integers,
-    seed: Seed,
+    seed: State,
     content: Integers,
     totals: Floats,
     stations: Floats,
@@ -37,7 +40,7 @@ def _play(
     joint: Floats,
 ) -> None:
     """`shares` are the parts of the clock that arrivals and each station have, at full speed."""
-    random = seeded(seed)
+    random = seed
     alpha, beta = (1 if large == 0 else 0), (1 if large == 2 else 2)
     for batch in range(len(lengths)):
         row = totals[batch]
@@ -78,7 +81,7 @@ def _play(
 def tandem(
     out: Outputs,
     lengths: Integers,
-    seed: Seed,
+    seed: State,
     *,
     lam: float,
     mu: float,

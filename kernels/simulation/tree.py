@@ -18,7 +18,12 @@ from queuesweep.kernels.simulation.estimate import (
     each_point,
     histogram,
 )
-from queuesweep.kernels.simulation.random import Seed, cumulative, draw, seeded
+from queuesweep.kernels.simulation.random import (
+    State,
+    drawn,
+    thresholds_for,
+    ticket,
+)
 
 _NONE_ARRIVE = np.ones(1)
 
@@ -26,15 +31,15 @@ _NONE_ARRIVE = np.ones(1)
 @kernel
 def _play(
     feeds: Integers,
-    thresholds: Floats,
+    thresholds: Integers,
     firsts: Integers,
     lengths: Integers,
-    seed: Seed,
+    seed: State,
     content: Integers,
     totals: Floats,
     states: Floats,
 ) -> None:
-    random, length = seeded(seed), states.shape[1] // len(feeds)
+    random, length = seed, states.shape[1] // len(feeds)
     for batch in range(len(lengths)):
         for _ in range(lengths[batch]):
             # From the root back, so that a packet moves one hop per slot.
@@ -47,8 +52,8 @@ def _play(
                 row[EMPTY] += not sends
                 if held < length:
                     states[batch, node * length + held] += 1
-                random, arrivals = draw(random, thresholds, firsts[node])
-                content[node] += arrivals - sends
+                random, number = ticket(random)
+                content[node] += drawn(thresholds, firsts[node], number) - sends
                 if feeds[node] >= 0:
                     content[feeds[node]] += sends
 
@@ -66,10 +71,10 @@ def _overloaded(feeds: Integers, laws: list[Floats]) -> NDArray[np.bool_]:
 
 @each_point
 def tree(
-    out: Outputs, lengths: Integers, seed: Seed, *, feeds: Integers, arrivals: Mapping[int, Floats]
+    out: Outputs, lengths: Integers, seed: State, *, feeds: Integers, arrivals: Mapping[int, Floats]
 ) -> Sums:
     laws = [arrivals.get(node, _NONE_ARRIVE) for node in range(len(feeds))]
-    thresholds = [cumulative(law) for law in laws]
+    thresholds = [thresholds_for(law) for law in laws]
     firsts = np.cumsum([0, *map(len, thresholds)])
     totals, states = np.zeros((BATCHES + 1, len(feeds), COLUMNS)), histogram(out, "distribution")
     _play(

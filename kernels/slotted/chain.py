@@ -13,6 +13,7 @@ from queuesweep.kernels.simd import (
     Tile,
     Wide,
     highest,
+    keep_loops_rolled,
     lanes,
     law_rows,
     load,
@@ -88,6 +89,7 @@ def next_chain(queues: Queues, order: Integers, start: int, work: Floats) -> tup
 @routine
 def _departures(chain: Chain, eligible: int, tails: Strip[Wide], reach: int) -> Wide:
     """Sets tails[m] = Pr{at least m leave} up to `reach` + 1, and returns Pr{none leaves}."""
+    keep_loops_rolled()
     queues = chain.queues
     busy = minimum(chain.servers, eligible)
     terms = minimum(busy, chain.depth)
@@ -107,6 +109,7 @@ def _departures(chain: Chain, eligible: int, tails: Strip[Wide], reach: int) -> 
 @routine
 def enter(chain: Chain, n: int) -> Step:
     """Fills the chain's falls for state n, up to min(n, depth)."""
+    keep_loops_rolled()
     queues, held, more = chain.queues, chain.held, chain.more
     reach = min(n, chain.depth)
     idle, idle_more = _departures(chain, n, held, reach), _departures(chain, n + 1, more, reach)

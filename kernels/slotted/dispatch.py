@@ -11,26 +11,32 @@ from numpy.typing import NDArray
 
 from queuesweep.kernels.arrays import OK, Floats, Integers, Outputs, for_each, lane_order, wanted
 from queuesweep.kernels.report import Sheet, sheet_of
-from queuesweep.kernels.slotted import fast
-from queuesweep.kernels.slotted.queues import Queues
+from queuesweep.kernels.simd import WIDTH
+from queuesweep.kernels.slotted.fast import climb as fast
+from queuesweep.kernels.slotted.fast import straight
+from queuesweep.kernels.slotted.fast.bottom import DECLINED
+from queuesweep.kernels.slotted.fast.measures import MEASURES, USUAL
+from queuesweep.kernels.slotted.fast.steady import MOST_IN_REGISTERS
+from queuesweep.kernels.slotted.queues import NO_TABLE, Queues
 
-_GENERAL_ONLY = {*Sheet._fields[1:], "mean_waiting"} - set(fast.MEASURES)
-# Kernels specialised for these numbers of servers, and 0 for the one that takes any number.
-_UNROLLED = (1, 2, 4, 8, 0)
+_GENERAL_ONLY = {*Sheet._fields[1:], "mean_waiting"} - set(MEASURES)
+# Less than this would never repay compiling a faster kernel. All three give the same bits.
+FEWEST_SERIES_FOR_STRAIGHT, FEWEST_STEPS_FOR_REGISTERS = 16_384, 20_000
 
 
 def solve_means(out: Outputs, queues: Queues, N: Floats, completed: Callable[[], Queues]) -> None:
     """Fills all but the distributions. `completed` adds to `queues` what only the general path needs."""
     count, status = len(out["status"]), out["status"]
-    usual = {name: out[name] for name in fast.MEASURES if name in out}
+    usual = {name: out[name] for name in MEASURES if name in out}
     rest = {name: out[name] for name in _GENERAL_ONLY if name in out}
     if usual:
         shared = len(N) == 1
-        columns = int(np.searchsorted(N[0], fast.MAX_CAPACITY, "right")) if shared else 1
+        columns = int(N[0].searchsorted(fast.MAX_CAPACITY, "right")) if shared else 1
         suited = (queues.servers <= fast.MAX_SERVERS) & (N[:, 0] <= fast.MAX_CAPACITY)
-        suited = suited & (queues.profile == 1).all(axis=1)[queues.profile_row]
+        if queues.profile is not NO_TABLE:
+            suited = suited & (queues.profile == 1).all(axis=1)[queues.profile_row]
         if _solve_fast(out, queues, N, columns, suited):
-            suited = suited & (status[:, 0] != fast.DECLINED)
+            suited = suited & (status[:, 0] != DECLINED)
             status[:, 0] = OK
         usual["status"] = status
         if not suited.all():
@@ -54,17 +60,21 @@ def _solve_fast(
     if not suited.any():
         return False
     order = _chosen(count, suited, servers, N[:, 0])
-    if len(servers) == 1:
-        ends = np.where(servers[0] <= np.array(_UNROLLED[:-1]), len(order), 0)
-    else:
-        ends = np.searchsorted(servers[order], _UNROLLED[:-1], "right")
-    outs = wanted(out, *fast.MEASURES)
-    declined = False
-    for unrolled, start, stop in zip(_UNROLLED, (0, *ends), (*ends, len(order)), strict=True):
-        if start < stop:
-            climb = fast.compiled(queues.binomial, unrolled)
-            declined |= climb(queues, order[start:stop], N, columns, outs, out["status"])
-    return declined
+    outs, status = wanted(out, *MEASURES), out["status"]
+    if (
+        len(order) >= FEWEST_SERIES_FOR_STRAIGHT
+        and N.size == 1
+        and not out.keys() & MEASURES[USUAL:]
+    ):
+        depth = int(servers[0])
+        if depth <= min(MOST_IN_REGISTERS, N.item() - 1) and (servers == depth).all():
+            return straight.compiled(queues.binomial, depth)(
+                queues, order, N[0].astype(np.int64), outs, status
+            )
+    largest = N[order[-1] if len(N) > 1 else 0, columns - 1]
+    return fast.compiled(queues.binomial, bool(len(order) * largest >= FEWEST_STEPS_FOR_REGISTERS))(
+        queues, order, N, columns, outs, status, np.empty(WIDTH, np.int64)
+    )
 
 
 def _solve_general(

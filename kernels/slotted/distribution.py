@@ -16,6 +16,7 @@ from queuesweep.kernels.simd import (
     flag,
     highest,
     is_zero,
+    keep_loops_rolled,
     lanes,
     load,
     load_column,
@@ -55,6 +56,7 @@ def _descend(
 
     Where `top` is infinite, `weight` belongs to the base, and the total leaves out all above it.
     """
+    keep_loops_rolled()
     depth, base, endless = chain.depth, chain.base, top == math.inf
     first = int(highest(where(endless, base + depth, top)))
     for m in range(depth + 2):

@@ -13,6 +13,7 @@ from queuesweep.kernels.simd import (
     any_lane,
     floor,
     is_zero,
+    keep_loops_rolled,
     lanes,
     load,
     load_column,
@@ -119,6 +120,7 @@ def climb(
     work: Floats,
     tallies: Floats,
 ) -> None:
+    keep_loops_rolled()
     window, known = shelf(tallies, 0), shelf(tallies, 1)
     c, power, product = (
         wide_strip(work, CHAIN_STRIPS),

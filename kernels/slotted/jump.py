@@ -19,6 +19,7 @@ from queuesweep.kernels.simd import (
     Wide,
     has_bit,
     highest,
+    keep_loops_rolled,
     lanes,
     maximum,
     where,
@@ -50,6 +51,7 @@ class Jump(NamedTuple):
 
 @routine
 def _double(jump: Jump, t: Lanes) -> None:
+    keep_loops_rolled()
     d, c, power, rewards, power_product, reward_product = jump
     for k in range(2 * d - 1):
         total, tally = wide(0.0), raised(fetch(rewards, k), t) if k < d else nothing()
@@ -96,6 +98,7 @@ def leap(jump: Jump, known: Shelf, reward: Tally, distance: Lanes, window: Shelf
 
     `reward` is r(base + 1). A distance is 0, or at least the depth.
     """
+    keep_loops_rolled()
     d = jump.depth
     oldest = maximum(distance - (d - 1.0), 0.0)
     for k in range(d):

@@ -5,11 +5,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from queuesweep.kernels import arrays, laws
-from queuesweep.kernels.arrays import Floats, Integers, Laws, Outputs, tail_sums
+from queuesweep.kernels import arrays
+from queuesweep.kernels.arrays import Floats, Integers, Laws, Outputs
 from queuesweep.kernels.delay.measures import DELAY_MEASURES, solve_delays
 from queuesweep.kernels.delay.start import Line
-from queuesweep.kernels.laws import Precise
+from queuesweep.kernels.laws import BinomialTable, Precise, tail_sums
 from queuesweep.kernels.slotted.dispatch import solve_distribution, solve_means
 from queuesweep.kernels.slotted.queues import FIRST_ROW, NO_TABLE, UNUSED, Queues
 
@@ -42,10 +42,12 @@ def varying(
     p_profile: Laws | None = None,
     **delay: Floats,
 ) -> None:
-    tails = tail_sums(np.pad(s_k.precise(), [(0, 0), (0, 1)]))
-    most = np.maximum(s_k.support(), 1.0)[s_k.row]
+    def service() -> Precise:
+        tails = tail_sums(np.pad(s_k.source.probabilities(np.longdouble), [(0, 0), (0, 1)]))
+        return np.asarray(tails[:, 1:].cumsum(axis=1)[s_k.row, servers.astype(int) - 1])
+
+    offers, most = s_k.tails()
     servers = most if L is None else np.minimum(most, L)
-    offers = np.column_stack([s_k.table[:, 0], tails[:, 1:].astype(np.float64)])
     queues = Queues(
         False,
         p,
@@ -63,7 +65,7 @@ def varying(
         out,
         queues,
         N,
-        lambda: tails[:, 1:].cumsum(axis=1)[s_k.row, servers.astype(int) - 1],
+        service,
         lambda: s_k.table,
         delay,
     )
@@ -98,9 +100,7 @@ def msn(
         UNUSED,
         UNUSED,
     )
-    _solve(
-        out, queues, N, service, lambda: laws.binomial(np.array([2.0]), s).astype(np.float64), delay
-    )
+    _solve(out, queues, N, service, lambda: BinomialTable(np.array([2.0]), s).doubles(), delay)
 
 
 def _profile(p_profile: Laws | None) -> tuple[Floats, Integers]:
@@ -132,18 +132,15 @@ def _solve(
     delay: dict[str, Floats],
 ) -> None:
     """The mean `service` and the `offer_laws` are functions because most calls need neither."""
-    completed = functools.cache(lambda: _complete(queues, N, service))
-    offer_laws = functools.cache(offer_laws)
+    completed = functools.partial(_complete, queues, N, service)
     solve_means(out, queues, N, completed)
     if "distribution" in out:
         solve_distribution(out["distribution"], out["status"], completed(), N)
         arrays.fill_cut_off(out)
     if out.keys() & DELAY_MEASURES:
+        whole, table = completed(), offer_laws()
         solve_delays(
-            out,
-            N,
-            lambda series, capacity: _line(completed().part(series), offer_laws(), capacity),
-            **delay,
+            out, N, lambda series, capacity: _line(whole.part(series), table, capacity), **delay
         )
 
 
@@ -158,7 +155,7 @@ def _line(queues: Queues, offer_laws: Floats, capacity: Floats) -> Line:
     )
     if queues.binomial:
         servers = np.minimum(queues.servers, capacity)
-        advance = laws.binomial(servers, queues.s).astype(np.float64)
+        advance = BinomialTable(servers, queues.s).doubles()
         return Line(found, NO_TABLE, advance, servers, queues.s, queues.sync)
     k, rows, most = (
         np.arange(int(queues.servers.max()) + 1),

@@ -13,10 +13,11 @@ from queuesweep.kernels.arrays import (
     lane_order,
     wanted,
 )
+from queuesweep.kernels.laws import Factors
 from queuesweep.kernels.report import sheet_of
 from queuesweep.kernels.tandem.eliminate import MAX_PLAIN_RATIO, Outs, Rates, compiled, scratch
 
-_CONSTANT = Laws(np.ones((1, 1)), np.zeros((1, 1)), np.zeros(1, np.int64))
+_CONSTANT = Laws(Factors(np.ones((1, 1))), np.zeros(1, np.int64))
 
 
 def tandem(
@@ -30,7 +31,7 @@ def tandem(
     position: Floats,
     mu_profile: Laws = _CONSTANT,
 ) -> None:
-    count, (factors, _, row) = len(out["status"]), mu_profile
+    count, factors, row = len(out["status"]), mu_profile.table, mu_profile.row
     outs = Outs(
         sheet_of(out),
         *wanted(out, "station_mean", "distribution", ndim=3),

@@ -14,10 +14,8 @@ from queuesweep.kernels.arrays import (
     Outputs,
     Statuses,
     fill_cut_off,
-    split_precise,
     wanted,
 )
-from queuesweep.kernels.laws import running_total
 from queuesweep.kernels.simd import workspace
 from queuesweep.kernels.tree import distribution
 from queuesweep.kernels.tree.means import STRIPS, Outs, Outside, means
@@ -32,10 +30,12 @@ def tree(out: Outputs, *, feeds: Integers, arrivals: Mapping[int, Laws]) -> None
     count, nodes = len(out["status"]), feeds.shape[1]
     outside = Outside(*np.zeros((3, count, nodes)))
     for node, law in arrivals.items():
-        k = np.arange(law.table.shape[1])
-        mean, residual = split_precise(running_total(law.precise() * k))
-        outside.mean[:, node], outside.mean_residual[:, node] = mean[law.row], residual[law.row]
-        outside.factorial[:, node] = running_total(law.table * (k * (k - 1)))[law.row]
+        mean, factorial = law.source.moments()
+        rounded = mean.astype(np.float64)
+        for moment, values in zip(
+            outside, (rounded, (mean - rounded).astype(np.float64), factorial), strict=True
+        ):
+            moment[:, node] = values[law.row]
     by_node = {
         name: out[name].reshape(count, nodes) for name in ("status", *Outs._fields) if name in out
     }

@@ -15,6 +15,7 @@ from queuesweep.kernels.simd import (
     any_lane,
     fma,
     highest,
+    keep_loops_rolled,
     lanes,
     load,
     load_column,
@@ -100,6 +101,7 @@ def _write_states(
 @kernel
 def ascend(arrivals: Arrivals, order: Integers, N: Floats, outs: Outs, work: Floats) -> None:
     """Distributions arrive holding zeros."""
+    keep_loops_rolled()
     ring, spare_ring = strip(work, STRIPS - 1), strip(work, STRIPS)
     with_spread = len(outs.sheet.var_number) > 0
     zero = lanes(0.0)

@@ -14,12 +14,15 @@ from queuesweep.kernels.simd import (
     Wide,
     absolute,
     exp,
+    exponent,
     fma,
     lanes,
     log10,
+    mantissa,
     maximum,
     minimum,
     narrow,
+    shifted,
     where,
     where_wide,
     wide,
@@ -35,6 +38,7 @@ _BERNOULLI = (-691 / 1307674368000, 1 / 47900160, -1 / 1209600, 1 / 30240, -1 / 
 class Ratio(NamedTuple):
     value: Wide
     logarithm: Lanes
+    log_mantissa: Lanes  # a power of the exponent is exact, so only this needs rounding
 
 
 class Run(NamedTuple):
@@ -56,7 +60,7 @@ class _Pole(NamedTuple):
 
 @inline
 def ratio_of(value: Wide) -> Ratio:
-    return Ratio(value, log10(value) * _LOG_10)
+    return Ratio(value, log10(value) * _LOG_10, log10(wide(mantissa(value))) * _LOG_10)
 
 
 @inline
@@ -79,7 +83,8 @@ def _pole(x: Lanes, decayed: Lanes) -> _Pole:
 def run(ratio: Ratio, t: Lanes) -> Run:
     """For t ≥ 1."""
     rising, rate = ratio.logarithm > 0.0, absolute(ratio.logarithm)
-    last, inverse = exp(ratio.logarithm * t), wide(1.0) / ratio.value
+    last = shifted(exp(ratio.log_mantissa * t), exponent(ratio.value) * t)
+    inverse = wide(1.0) / ratio.value
     one = _pole(rate, narrow(where_wide(rising, inverse, ratio.value)))
     whole = _pole(rate * t, narrow(where_wide(rising, wide(1.0) / last, last)))
     near = rate * t < _SERIES_BELOW

@@ -10,7 +10,6 @@ from queuesweep.kernels.arrays import (
     fill_cut_off,
     lane_order,
     slack,
-    tail_sums,
     take,
     wanted,
 )
@@ -26,10 +25,7 @@ _DISTRIBUTIONS = ("distribution", "departure_distribution")
 
 
 def batch(out: Outputs, *, a_k: Laws, s: Floats, N: Floats, sync: Floats, **delay: Floats) -> None:
-    precise = tail_sums(np.pad(a_k.precise(), [(0, 0), (0, 2)]))[:, 1:]
-    mean = tail_sums(precise)[a_k.row, 0]
-    tails = np.column_stack([a_k.table[:, 0], precise.astype(np.float64)])
-    terms = np.maximum(a_k.support(), 1.0)[a_k.row]
+    (tails, terms), mean = a_k.tails(), a_k.source.moments()[0][a_k.row]
     arrivals = Arrivals(
         False, mean.astype(np.float64), _ZERO, tails, a_k.row, terms, s, sync, slack(s, mean)
     )

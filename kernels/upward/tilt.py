@@ -22,6 +22,7 @@ from queuesweep.kernels.simd import (
     fma,
     highest,
     is_zero,
+    keep_loops_rolled,
     lanes,
     law_rows,
     load,
@@ -89,6 +90,7 @@ def _batch_tails(arrivals: Arrivals, series: Tile, tails: Strip[Wide]) -> Wide:
 @routine
 def _root(rise: Strip[Wide], down: Wide, terms: int, scaled: Strip[Lanes]) -> Wide:
     """z, or 1 where there is no root. Exponents give a bound within a factor of 5 above it."""
+    keep_loops_rolled()
     flat, bits = is_zero(rise[1]), lanes(math.inf)
     for m in range(1, terms + 1):
         bits = minimum(bits, (exponent(down) + 1.0 - exponent(rise[m])) * (1.0 / m))
@@ -111,6 +113,7 @@ def _root(rise: Strip[Wide], down: Wide, terms: int, scaled: Strip[Lanes]) -> Wi
 
 @routine
 def tilt(arrivals: Arrivals, series: Tile, work: Floats) -> Tilted:
+    keep_loops_rolled()
     rise, from_empty, loss_from_empty, powers = (
         wide_strip(work, 0),
         wide_strip(work, 1),

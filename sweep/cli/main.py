@@ -1,5 +1,6 @@
 """The `queuesweep` command, and how it ends."""
 
+import gc
 import logging
 import os
 import signal
@@ -85,6 +86,7 @@ def outcome(arguments: list[str]) -> int:
 
 
 def main() -> NoReturn:
+    gc.set_threshold(100_000)  # imports make many objects and no garbage
     log = logging.getLogger("queuesweep")
     log.addHandler(_ToStandardError())
     log.setLevel(logging.INFO)

@@ -33,6 +33,7 @@ def global_attrs(plan: Plan) -> dict[str, Any]:
 
 
 def labelled(plan: Plan, arrays: Mapping[str, Any]) -> xr.Dataset:
+    # The arrays need no conversion, and checking that they do not would import dask.array.
     coords = {}
     for name, coordinate in plan.coords.items():
         values = coordinate.source.read()
@@ -40,9 +41,13 @@ def labelled(plan: Plan, arrays: Mapping[str, Any]) -> xr.Dataset:
         encoding: dict[str, Any] = (
             {"dtype": "S1"} if values.dtype.kind == "U" else {"_FillValue": None}
         )
-        coords[name] = (coordinate.source.dims, values, coordinate.attrs, encoding)
+        coords[name] = xr.Variable(
+            coordinate.source.dims, values, coordinate.attrs, encoding, fastpath=True
+        )
     variables = {
-        name: ((*plan.sizes, *variable.sizes), arrays[name], variable.attrs)
+        name: xr.Variable(
+            (*plan.sizes, *variable.sizes), arrays[name], variable.attrs, fastpath=True
+        )
         for name, variable in plan.variables.items()
     }
     return xr.Dataset(variables, coords, global_attrs(plan))
@@ -57,8 +62,7 @@ def solved(plan: Plan, block_size: Any = None) -> xr.Dataset:
     if not runs_in_this_process():
         return lazy(plan, block_size).compute()
     whole, arrays = whole_block(plan.sizes), allocate(plan, plan.sizes)
-    tiling = Tiling.of(plan, block_size, order=plan.memory_order)
-    if len(tiling) == 1:
+    if plan.points == 1 or len(tiling := Tiling.of(plan, block_size, order=plan.memory_order)) == 1:
         fill(plan, whole, arrays, whole)
     else:
         run_on_threads(lambda index: fill(plan, tiling[index], arrays, whole), range(len(tiling)))

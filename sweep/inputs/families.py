@@ -17,7 +17,7 @@ class Family(ABC):
 
     @staticmethod
     @abstractmethod
-    def table(*arguments: Floats) -> laws.Precise:
+    def table(*arguments: Floats) -> laws.LawTable:
         """A row of probabilities for each set of arguments."""
 
 
@@ -30,8 +30,8 @@ class Binomial(Family):
     kinds: ClassVar = {"n": Number(0, limits.LAW_LENGTH - 1, whole=True), "q": PROBABILITY}
 
     @staticmethod
-    def table(*arguments: Floats) -> laws.Precise:
-        return laws.binomial(*arguments)
+    def table(*arguments: Floats) -> laws.LawTable:
+        return laws.BinomialTable(*arguments)
 
 
 @dataclass(frozen=True)
@@ -42,8 +42,8 @@ class Bernoulli(Family):
     kinds: ClassVar = {"q": PROBABILITY}
 
     @staticmethod
-    def table(*arguments: Floats) -> laws.Precise:
-        return laws.binomial(np.ones(1), *arguments)
+    def table(*arguments: Floats) -> laws.LawTable:
+        return laws.BinomialTable(np.ones(1), *arguments)
 
 
 @dataclass(frozen=True)
@@ -52,8 +52,8 @@ class Poisson(Family):
     kinds: ClassVar = {"mean": Number(0, 50_000)}
 
     @staticmethod
-    def table(*arguments: Floats) -> laws.Precise:
-        return laws.poisson(*arguments)
+    def table(*arguments: Floats) -> laws.LawTable:
+        return laws.PoissonTable(*arguments)
 
 
 @dataclass(frozen=True)
@@ -64,8 +64,8 @@ class Geometric(Family):
     kinds: ClassVar = {"mean": Number(0, 100)}
 
     @staticmethod
-    def table(*arguments: Floats) -> laws.Precise:
-        return laws.geometric(*arguments)
+    def table(*arguments: Floats) -> laws.LawTable:
+        return laws.GeometricTable(*arguments)
 
 
 FAMILIES: dict[str, type[Family]] = {

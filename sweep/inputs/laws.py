@@ -1,9 +1,10 @@
 """Parameters whose single value is a list: distributions and profiles."""
 
+import functools
 import math
+from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,70 +15,65 @@ from queuesweep.inputs.families import Family
 from queuesweep.inputs.fields import Field, Numbers, flattened
 from queuesweep.inputs.grid import Attributes, Grid, is_labelled
 from queuesweep.inputs.kinds import Kind, Number
-from queuesweep.inputs.sources import WHOLE, Block, Stored
-from queuesweep.kernels.arrays import Floats, Laws, split_precise
-from queuesweep.kernels.laws import normalised
+from queuesweep.inputs.sources import WHOLE, Block
+from queuesweep.kernels.arrays import Floats, Laws
+from queuesweep.kernels.laws import Factors, LawTable, Tabulated
 
 SUM_TOLERANCE = 1e-6
 _ENTRY = Number(0)
+_SMALL_TABLE = 2**18
 _MOST_ENTRIES = 200_000_000
 
 
-class Listed(Field):
-    def __init__(self, table: Floats, rows: Stored, normalise: bool) -> None:
-        self.table, self.rows, self.dims, self.normalise = table, rows, rows.dims, normalise
+class _Rows(Field):
+    """A table with a row for each point along `dims`, built for one block at a time."""
 
-    def argument(self, block: Block, over: Sequence[str]) -> Laws:
-        rows = self.rows.read(block)
-        table = self.table[rows.reshape(-1)]
-        parts = (
-            split_precise(normalised(table.astype(np.longdouble)))
-            if self.normalise
-            else (table, np.zeros_like(table))
-        )
-        return Laws(
-            *parts,
-            flattened(np.arange(rows.size).reshape(rows.shape), self.dims, block, over, np.int64),
-        )
+    count: int
+    width: int
 
-    def peak(self, block: Block = WHOLE) -> float:
-        return self.table.shape[1]
-
-    @property
-    def scratch(self) -> int:
-        return self.table.shape[1] if len(self.table) > 64 else 1
-
-
-class Parametric(Field):
-    """A family's table is built for one block at a time, so its arguments can be long axes."""
-
-    def __init__(self, family: Family, arguments: list[Numbers], sizes: Mapping[str, int]) -> None:
-        self.family, self.arguments = type(family), arguments
-        self.dims = tuple(dict.fromkeys(dim for argument in arguments for dim in argument.dims))
-        self.count = math.prod(sizes[dim] for dim in self.dims)
+    @abstractmethod
+    def table(self, block: Block) -> LawTable: ...
 
     def argument(self, block: Block, over: Sequence[str]) -> Laws:
         shape = [block[dim].stop - block[dim].start for dim in self.dims]
-        table = self.family.table(
-            *(argument.argument(block, self.dims) for argument in self.arguments)
-        )
-        return Laws(
-            *split_precise(table),
-            flattened(np.arange(len(table)).reshape(shape), self.dims, block, over, np.int64),
-        )
-
-    @cached_property
-    def width(self) -> int:
-        return self.family.table(
-            *(np.array([argument.peak()], np.float64) for argument in self.arguments)
-        ).shape[1]
+        rows = np.arange(math.prod(shape)).reshape(shape)
+        return Laws(self.table(block), flattened(rows, self.dims, block, over, np.int64))
 
     def peak(self, block: Block = WHOLE) -> float:
         return self.width
 
     @property
     def scratch(self) -> int:
-        return self.width if self.count > 64 else 1
+        return 1 if self.count * self.width <= _SMALL_TABLE else self.width
+
+
+class Listed(_Rows):
+    def __init__(self, lists: Floats, sizes: Mapping[str, int], kind: type[Tabulated]) -> None:
+        self.count, self.width = lists.shape
+        self.lists, self.dims, self.kind = lists.reshape(*sizes.values(), -1), tuple(sizes), kind
+
+    def table(self, block: Block) -> LawTable:
+        return self.kind(
+            self.lists[tuple(block[dim] for dim in self.dims)].reshape(-1, self.width).copy()
+        )
+
+
+class Parametric(_Rows):
+    def __init__(self, family: Family, arguments: list[Numbers], sizes: Mapping[str, int]) -> None:
+        self.family, self.arguments = type(family), arguments
+        self.dims = tuple(dict.fromkeys(dim for argument in arguments for dim in argument.dims))
+        self.count = math.prod(sizes[dim] for dim in self.dims)
+        self.width = _width(self.family, *(argument.peak() for argument in arguments))
+
+    def table(self, block: Block) -> LawTable:
+        return self.family.table(
+            *(argument.argument(block, self.dims) for argument in self.arguments)
+        )
+
+
+@functools.lru_cache
+def _width(family: type[Family], *peaks: float) -> int:
+    return family.table(*np.array(peaks, np.float64)[:, None]).doubles().shape[1]
 
 
 @dataclass(frozen=True)
@@ -173,8 +169,7 @@ class Lists(Kind):
             grid.span(name, sizes)
         else:
             table, sizes = self._rows(name, value)[None], {}
-        rows = Stored(np.arange(len(table)).reshape(tuple(sizes.values())), tuple(sizes))
-        return Listed(table, rows, self.distribution)
+        return Listed(table, sizes, Tabulated if self.distribution else Factors)
 
 
 DISTRIBUTION, PROFILE = Lists(distribution=True), Lists(distribution=False)

@@ -1,0 +1,120 @@
+"""`qs.solve` on one thread, against C"""
+
+import ctypes
+import functools
+import subprocess
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+import queuesweep as qs
+from benchmarks import workloads
+from benchmarks.measuring import MEASURES, best_times, check_agreement, duration, ratio, table
+
+_SOURCES = {"geom": "baseline.c", "tandem": "tandem.c", "concentrator": "concentrator.c"}
+_ARGUMENTS = {
+    "geom": ("p", "s", "K", "N"),
+    "tandem": ("lam", "mu", "alpha", "beta", "N"),
+    "concentrator": ("load", "inputs", "N"),
+}
+# C is timed on a random sample of about this many of its steps; all of `dense` would take minutes.
+_STEPS_SAMPLED = 40_000_000
+
+
+@functools.cache
+def _compiled(model):
+    with tempfile.TemporaryDirectory() as folder:
+        library, source = f"{folder}/baseline.so", Path(__file__).with_name(_SOURCES[model])
+        subprocess.run(
+            ["cc", "-O3", "-march=native", "-shared", "-fPIC", source, "-o", library, "-lm"],
+            check=True,
+        )
+        return getattr(ctypes.CDLL(library), model)
+
+
+def _sample(model, result):
+    """Some points as C's arguments, and our answers there. Points that share C's tables are adjacent."""
+    shape, names = result.blocking.shape, _ARGUMENTS[model]
+    count = min(result.blocking.size, max(128, int(_STEPS_SAMPLED / result.N.mean())))
+    where = np.unravel_index(
+        np.random.default_rng(0).choice(result.blocking.size, count, replace=False), shape
+    )
+    columns = [
+        result[name].broadcast_like(result.blocking).transpose(*result.blocking.dims).values[where]
+        for name in (*names, *MEASURES)
+    ]
+    order = np.arange(count) if "case" in result.dims else np.lexsort(columns[1 : len(names) - 1])
+    return [column[order] for column in columns[: len(names)]], np.array(columns[len(names) :])[
+        :, order
+    ]
+
+
+def compare(name, model, parameters, target):
+    result = qs.solve(model, **parameters)
+    points, (arguments, ours) = result.blocking.size, _sample(model, result)
+    tolerance = max(1e-10, 1e-14 * float(result.N.max()))
+    del result
+    theirs = np.ones(ours.shape)
+    pointers = [ctypes.c_void_p(array.ctypes.data) for array in (*arguments, theirs)]
+    solving, baseline, filling = best_times(
+        lambda: qs.solve(model, **parameters),
+        lambda: _compiled(model)(ctypes.c_long(ours.shape[1]), *pointers),
+        lambda: [np.ones(points, kind) for kind in "ddddb"],
+    )
+    solving, baseline, filling = solving / points, baseline / ours.shape[1], filling / points
+    error = check_agreement(name, ours, theirs, tolerance)
+    to_filling = ratio(solving / filling) if points > 10**6 else ""
+    return (
+        name,
+        f"{points:,}",
+        duration(solving),
+        duration(baseline),
+        f"**{ratio(baseline / solving)}**",
+        f"{target}×" if target else "",
+        to_filling,
+        error,
+    )
+
+
+def rows(everything=True):
+    for name, (parameters, target) in workloads.geom_workloads().items():
+        yield compare(f"`{name}`", "geom", parameters, target)
+    for model, grid, count in (
+        ("tandem", workloads.tandem_grid, 4096),
+        ("concentrator", workloads.concentrator_grid, 16384),
+    ):
+        yield compare(f"`{model}`, N = 200", model, grid(count, 200), 4)
+        yield compare(f"`{model}`, N = 1…500", model, grid(count // 16, range(1, 501)), 30)
+    if everything:
+        yield compare(
+            "`dense`, N first",
+            "geom",
+            dict(reversed(workloads.geom_grid(256, 16, range(9, 1009)).items())),
+            None,
+        )
+        yield compare(
+            "only s swept, N = 200",
+            "geom",
+            {"p": 0.5, "s": np.linspace(0.05, 0.6, 2**20), "K": 4, "N": 200},
+            None,
+        )
+        yield compare(
+            "K = 24, N = 200", "geom", workloads.geom_grid(2048, 64, 200) | {"K": 24}, None
+        )
+
+
+def main(everything=True):
+    table(
+        (
+            "workload",
+            "points",
+            "per point",
+            "C",
+            "speed-up",
+            "aim",
+            "time ÷ filling the output",
+            "difference",
+        ),
+        rows(everything),
+    )

@@ -1,0 +1,81 @@
+"""A run killed at 100 random moments"""
+
+import collections
+import random
+import signal
+import subprocess
+import tempfile
+import time
+from pathlib import Path
+
+import xarray as xr
+
+from benchmarks.measuring import COMMAND, table
+
+_KILLS = 100
+_STUDY = """model = "tandem"
+[parameters]
+lam = {start = 0.05, stop = 0.95, num = 1000}
+mu = {start = 0.5, stop = 2, num = 40}
+alpha = 1.3
+beta = 0.9
+N = {start = 100, stop = 8000, step = 100}
+"""
+
+
+def _phase(output):
+    workspace = output.with_name(output.name + ".run")
+    journalled = any(journal.stat().st_size for journal in workspace.glob("*.journal"))
+    return (
+        "after publishing"
+        if output.exists()
+        else "with blocks stored"
+        if journalled
+        else "before the first block"
+    )
+
+
+def main():
+    chance, phases, compared = random.Random(0), collections.Counter(), 0
+    with tempfile.TemporaryDirectory() as folder:
+        study, unbroken, output = (
+            Path(folder, name) for name in ("study.toml", "unbroken.nc", "broken.nc")
+        )
+        study.write_text(_STUDY)
+        for _ in range(2):  # the first may compile
+            started = time.perf_counter()
+            subprocess.run(
+                [*COMMAND, "run", study, "-o", unbroken, "--overwrite"],
+                check=True,
+                capture_output=True,
+            )
+            seconds = time.perf_counter() - started
+        while phases.total() < _KILLS or not compared or Path(f"{output}.run").exists():
+            command = [*COMMAND, "run", study, "-o", output, "--workers", str(chance.randint(1, 3))]
+            with subprocess.Popen(
+                command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE
+            ) as run:
+                try:
+                    if run.wait(
+                        chance.uniform(0.2, 0.8) * seconds if phases.total() < _KILLS else None
+                    ):
+                        raise SystemExit(f"a resumed run failed: {run.stderr.read().decode()}")
+                except subprocess.TimeoutExpired:
+                    run.send_signal(
+                        chance.choice(
+                            [signal.SIGKILL, signal.SIGKILL, signal.SIGTERM, signal.SIGINT]
+                        )
+                    )
+                    run.wait()
+                    phases[_phase(output)] += 1
+            if output.exists():
+                xr.testing.assert_identical(xr.load_dataset(output), xr.load_dataset(unbroken))
+                compared += 1
+                output.unlink()
+    table(
+        ("kills", "count"),
+        [
+            *sorted(phases.items()),
+            ("results identical to the unbroken one", f"{compared} of {compared}"),
+        ],
+    )

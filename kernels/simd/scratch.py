@@ -1,0 +1,55 @@
+"""Scratch memory for vectors."""
+
+from typing import cast
+
+import numpy as np
+from llvmlite import ir
+
+from queuesweep.kernels.arrays import Floats
+from queuesweep.kernels.simd.emitter import Emitter, Value
+from queuesweep.kernels.simd.primitive import primitive
+from queuesweep.kernels.simd.types import PAIR, REAL, WIDTH, Lanes, Strip, Wide
+
+STACK_LENGTH = 200
+
+
+def workspace(strips: int, length: int, *, wide: bool = False) -> Floats:
+    """Scratch memory for `strip` or `wide_strip`, aligned to cache lines."""
+    row = length * WIDTH * (2 if wide else 1)
+    raw = np.zeros(strips * row + WIDTH)
+    start = -raw.ctypes.data % 64 // 8
+    return raw[start : start + strips * row].reshape(strips, row)
+
+
+def _row(emit: Emitter, work: Value, number: Value, kind: Value) -> Value:
+    builder = emit.builder
+    start = builder.gep(work.data, [builder.mul(number, builder.extract_value(work.shape, 1))])
+    return builder.bitcast(start, kind.as_pointer())
+
+
+@primitive
+def strip(emit: Emitter, work: Floats, number: int) -> Strip[Lanes]:
+    """One row of a `workspace`."""
+    return cast(Strip[Lanes], _row(emit, work, number, REAL))
+
+
+@primitive
+def wide_strip(emit: Emitter, work: Floats, number: int) -> Strip[Wide]:
+    return cast(Strip[Wide], _row(emit, work, number, PAIR))
+
+
+def _on_stack(emit: Emitter, kind: Value) -> Value:
+    with emit.builder.goto_entry_block():
+        memory = emit.builder.alloca(ir.ArrayType(kind, STACK_LENGTH))
+    return emit.builder.bitcast(memory, kind.as_pointer())
+
+
+@primitive
+def stack_strip(emit: Emitter) -> Strip[Lanes]:
+    """`STACK_LENGTH` vectors on the stack. LLVM keeps them in registers if indices are constant."""
+    return cast(Strip[Lanes], _on_stack(emit, REAL))
+
+
+@primitive
+def wide_stack_strip(emit: Emitter) -> Strip[Wide]:
+    return cast(Strip[Wide], _on_stack(emit, PAIR))

@@ -1,0 +1,51 @@
+"""Comparisons and helpers that many tests share."""
+
+import subprocess
+import sys
+import time
+
+import numpy as np
+import xarray as xr
+from mpmath import mpf
+
+COMMAND = (sys.executable, "-m", "queuesweep")
+
+
+def assert_close(found, expected, tolerance=1e-10, what=""):
+    """By relative error, wherever the exact value is above 1e-280."""
+    found = np.asarray(found, float)
+    expected = np.vectorize(lambda value: float(mpf(value)), otypes=[float])(
+        np.asarray(expected, object)
+    )
+    assert found.shape == expected.shape, what
+    if what.startswith("log10"):
+        np.testing.assert_allclose(found, expected, rtol=tolerance, atol=tolerance, err_msg=what)
+        return
+    assert not (found < 0).any(), what
+    tiny = expected < 1e-280
+    assert (found[tiny] < 1e-279).all(), what
+    np.testing.assert_allclose(found[~tiny], expected[~tiny], rtol=tolerance, atol=0, err_msg=what)
+
+
+def assert_matches(result, exact, tolerance=1e-10):
+    for name, expected in exact.items():
+        assert_close(result[name], expected, tolerance, name)
+    assert result.status == (2 if any(result[name].isnull().any() for name in exact) else 0)
+
+
+def assert_same_values(found, expected):
+    """Bit for bit, with the same coordinates."""
+    xr.testing.assert_equal(found.load(), expected.load())
+
+
+def in_a_process(*arguments, **options):
+    return subprocess.run(
+        [*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=300, **options
+    )
+
+
+def wait_until(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "gave up waiting"
+        time.sleep(0.01)

@@ -1,0 +1,101 @@
+import itertools
+import math
+
+import numpy as np
+import pytest
+
+import queuesweep as qs
+from checks import assert_close
+from oracles.slotted import Queue
+
+QUEUES = [
+    ("geom", dict(p=0.5, s=0.25, K=3, N=12)),
+    ("geom", dict(p=0.95, s=0.1, K=2, N=9)),
+    ("geom", dict(p=0.9, s=0.2, K=6, N=3)),
+    ("geom", dict(p=1e-9, s=0.99, K=2, N=20)),
+    ("geom", dict(p=0.7, s=1.0, K=2, N=3)),
+    ("geom", dict(p=0.5, s=0.25, K=2, N=7, p_profile=[2, 0.3, 1.5])),
+    ("varying", dict(p=0.6, s_k=[0.5, 0.2, 0.2, 0.1], L=2, N=12)),
+    ("varying", dict(p=0.6, s_k=[0.8, 0, 0, 0, 0.2], N=2)),
+    ("varying", dict(p=1.0, s_k=[0, 0.5, 0.5], N=4)),
+    ("msn", dict(p=0.7, s=0.4, L=1, N=8)),
+    ("msn", dict(p=0.7, s=0.4, N=1)),
+    ("batch", dict(a_k=[0.7, 0.1, 0.2], s=0.6, N=15)),
+    ("batch", dict(a_k=[0.6, 0, 0, 0, 0, 0.4], s=1.0, N=3)),
+]
+
+
+@pytest.mark.parametrize("sync", [False, True])
+@pytest.mark.parametrize(("model", "parameters"), QUEUES)
+def test_against_a_tagged_customer(model, parameters, sync):
+    parameters = parameters | {"sync": sync}
+    result = qs.solve(model, **parameters, measures=["delay_distribution", "mean_delay"])
+    length = result.sizes["delay"]
+    exact = Queue(model, **parameters).delays(max(length, 31))
+    late = [max(1 - covered, 0) for covered in itertools.accumulate(exact)]
+    assert_close(result.delay_distribution, exact[:length])
+    assert_close(result.delay_cut_off, late[length - 1])
+    assert result.delay_cut_off < 1e-12
+    assert (result.delay_distribution * result.delay).sum() == pytest.approx(
+        result.mean_delay.item(), rel=1e-9, abs=1e-11
+    )
+
+    assert_close(
+        qs.solve(model, **parameters, measures="deadline_miss", deadline=[0, 3, 30]).deadline_miss,
+        [late[0], late[3], late[30]],
+    )
+    levels = [0, 0.51, 0.985, 1 - 1e-9]
+    expected = [
+        next(delay for delay, left in enumerate(late) if left <= 1 - level + 1e-300)
+        for level in levels
+    ]
+    assert (
+        qs.solve(
+            model, **parameters, measures="delay_quantile", quantile=levels
+        ).delay_quantile.values.tolist()
+        == expected
+    )
+
+
+def test_a_short_dimension_reports_what_it_cuts_off():
+    point = dict(p=0.5, s=0.25, K=3, N=12)
+    result = qs.solve("geom", **point, measures="delay_distribution", delays=5)
+    assert result.sizes["delay"] == 5
+    assert_close(result.delay_cut_off, 1 - sum(Queue("geom", **point).delays(5)))
+
+
+def test_a_quantile_that_is_met_exactly():
+    assert (
+        qs.solve(
+            "geom", p=1, s=1, K=1, N=5, sync=True, quantile=0.5, measures="delay_quantile"
+        ).delay_quantile
+        == 1
+    )
+    assert (
+        qs.solve(
+            "geom", p=1e-30, s=0.1, K=1, N=5, quantile=0.19, measures="delay_quantile"
+        ).delay_quantile
+        == 1
+    )
+
+
+def test_without_admitted_customers_the_delay_is_undefined():
+    result = qs.solve(
+        "geom",
+        p=[0, 0.5],
+        s=[0, 0.5],
+        K=1,
+        N=3,
+        measures=["delay_distribution", "deadline_miss"],
+        deadline=2,
+    )
+    assert result.status.values.tolist() == [[2, 2], [2, 0]]
+    assert (np.isnan(result.deadline_miss) == (result.status == 2)).all()
+    assert (np.isnan(result.delay_distribution).all("delay") == (result.status == 2)).all()
+
+
+def test_limits():
+    with pytest.raises(ValueError, match=r"N = inf .* for delay measures"):
+        qs.solve("geom", p=0.1, s=0.5, K=1, N=math.inf, measures="delay_distribution")
+    with pytest.raises(ValueError, match="past 10,000,000 slots"):
+        qs.solve("geom", p=0.1, s=1e-9, K=1, N=2, measures="delay_quantile", quantile=0.99)
