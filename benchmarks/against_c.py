@@ -34,7 +34,7 @@ def _compiled(model):
 
 
 def _sample(model, result):
-    """Some points as C's arguments, and our answers there. Points that share C's tables are adjacent."""
+    """Some points as C's arguments, in the order that suits C, and our answers there."""
     shape, names = result.blocking.shape, _ARGUMENTS[model]
     count = min(result.blocking.size, max(128, int(_STEPS_SAMPLED / result.N.mean())))
     where = np.unravel_index(

@@ -5,7 +5,10 @@ import platform
 import subprocess
 import sys
 
-_PROGRAM = "import dask; dask.config.set(scheduler='synchronous'); from benchmarks.against_c import main; main(False)"
+_PROGRAM = (
+    "import dask; dask.config.set(scheduler='synchronous'); "
+    "from benchmarks.against_c import main; main(False)"
+)
 
 
 def main():

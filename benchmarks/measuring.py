@@ -24,7 +24,7 @@ def best_times(*calls, repeats=5):
 
 
 def worst_error(found, expected):
-    """The largest relative error where the reference is above 1e-280; inf if an answer is not finite."""
+    """The largest relative error of values above 1e-280; inf if an answer is not finite."""
     found, expected = np.ravel(found), np.ravel(expected)
     if not np.isfinite(found).all():
         return np.inf
@@ -69,7 +69,8 @@ def table(header, rows):
 def run_measured(*command):
     """The wall time and the peak resident bytes of a command, which a small parent measures."""
     parent = (
-        "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL); "
+        "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True, "
+        "stdout=subprocess.DEVNULL); "
         "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
     )
     started = time.perf_counter()

@@ -18,7 +18,8 @@ def study_file(folder, loads, measures=MEASURES):
     """A study of 100,000 points for each load."""
     path = Path(folder, "study.toml")
     path.write_text(
-        f'model = "geom"\nmeasures = {list(measures)}\n[parameters]\np = {{start = 0.05, stop = 0.95, num = {loads}}}\n'
+        f'model = "geom"\nmeasures = {list(measures)}\n[parameters]\n'
+        f"p = {{start = 0.05, stop = 0.95, num = {loads}}}\n"
         "s = {start = 0.05, stop = 0.6, num = 25}\nK = [1, 2, 4, 8]\nN = {start = 1, stop = 1000}\n"
     )
     return path
@@ -52,7 +53,8 @@ def main():
             "netCDF4 alone, and one `fsync`": (
                 sys.executable,
                 "-c",
-                "import sys; from benchmarks.storage import write_plainly; write_plainly(sys.argv[1])",
+                "import sys; from benchmarks.storage import write_plainly; "
+                "write_plainly(sys.argv[1])",
                 output,
             ),
         }

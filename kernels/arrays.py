@@ -49,7 +49,7 @@ class Laws(NamedTuple):
         return self.source.doubles()
 
     def tails(self) -> tuple[Floats, Floats]:
-        """Per row: Pr{0}, Pr{≥ 1}, Pr{≥ 2}, …, 0, 0. Per series: the largest value, or 1 if more."""
+        """Per row: Pr{0}, Pr{≥ 1}, Pr{≥ 2}, …, 0, 0. Per series: its largest value, at least 1."""
         tails = np.zeros((len(self.table), self.table.shape[1] + 2))
         tails[:, :-2] = tail_sums(self.table)
         largest = row_sums(np.sign(tails[:, 2:])) + 1

@@ -15,7 +15,7 @@ from queuesweep.kernels.simd import (
     wide,
 )
 
-# Stands in for 0 under a fraction bar: whatever it divides outweighs the rest by more than any double.
+# Stands in for 0 under a fraction bar: what it divides outweighs the rest beyond any double.
 VANISHING_BITS = -16_384.0
 
 

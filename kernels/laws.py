@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
 Precise = NDArray[np.longdouble]
+Precision = type[np.floating[Any]]
 
 # Unbounded laws end where their terms leave the range of doubles.
 _LOG_SMALLEST = 700.0
@@ -38,13 +39,13 @@ class LawTable(ABC):
     _doubles: Floats | None = None
 
     @abstractmethod
-    def weights(self, dtype: type) -> NDArray[Any]:
+    def weights(self, dtype: Precision) -> NDArray[Any]:
         """Proportional to the probabilities, and padded with zeros."""
 
-    def probabilities(self, dtype: type) -> NDArray[Any]:
+    def probabilities(self, dtype: Precision) -> NDArray[Any]:
         with np.errstate(under="ignore"):
             weights = self.weights(dtype)
-            return weights / row_sums(weights)[:, None]
+            return np.asarray(weights / row_sums(weights)[:, None])
 
     def doubles(self) -> Floats:
         if self._doubles is None:
@@ -52,7 +53,7 @@ class LawTable(ABC):
         return self._doubles
 
     def moments(self) -> tuple[Precise, Floats]:
-        """E[X], past double precision since the distance to saturation needs it, and E[X(X − 1)]."""
+        """E[X], as precise as the distance to saturation needs it, and E[X(X − 1)]."""
         precise = self.probabilities(np.longdouble)
         k = np.arange(precise.shape[1])
         return row_sums(precise * k), row_sums(precise * (k * (k - 1))).astype(np.float64)
@@ -62,7 +63,7 @@ class LawTable(ABC):
 class Tabulated(LawTable):
     rows: Floats
 
-    def weights(self, dtype: type) -> NDArray[Any]:
+    def weights(self, dtype: Precision) -> NDArray[Any]:
         return self.rows.astype(dtype)
 
 
@@ -74,7 +75,7 @@ class Factors(Tabulated):
 
 
 def _from_ratios(ratios: NDArray[Any]) -> NDArray[Any]:
-    """Weights whose term k + 1 is `ratios[k]` times term k. Working out from the mode cannot overflow."""
+    """Term k + 1 is `ratios[k]` times term k. Working out from the mode cannot overflow."""
     weights = np.ones((ratios.shape[1], len(ratios) + 1), ratios.dtype, order="F")
     weights[:, 1:] = accumulated(np.multiply, np.minimum(ratios, 1).T)
     weights[:, :-1] *= accumulated(np.multiply, 1 / np.maximum(ratios, 1).T[:, ::-1])[:, ::-1]
@@ -86,20 +87,20 @@ class BinomialTable(LawTable):
     n: Floats
     q: Floats
 
-    def weights(self, dtype: type) -> NDArray[Any]:
+    def weights(self, dtype: Precision) -> NDArray[Any]:
         k, q = np.arange(self.n.max(), dtype=dtype)[:, None], self.q.astype(dtype)
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             return _from_ratios(np.where(self.n > k, q / (1 - q) * ((self.n - k) / (k + 1)), 0))
 
     def moments(self) -> tuple[Precise, Floats]:
-        return self.n * self.q.astype(np.longdouble), self.n * (self.n - 1) * self.q**2
+        return self.q.astype(np.longdouble) * self.n, self.n * (self.n - 1) * self.q**2
 
 
 @dataclass
 class PoissonTable(LawTable):
     mean: Floats
 
-    def weights(self, dtype: type) -> NDArray[Any]:
+    def weights(self, dtype: Precision) -> NDArray[Any]:
         # Newton's method on Chernoff's bound, k log(k / mean) − k + mean, stays above its root.
         rate = np.maximum(self.mean, 1e-300)
         last = rate + np.sqrt(2 * _LOG_SMALLEST * rate) + _LOG_SMALLEST
@@ -117,7 +118,7 @@ class PoissonTable(LawTable):
 class GeometricTable(LawTable):
     mean: Floats
 
-    def weights(self, dtype: type) -> NDArray[Any]:
+    def weights(self, dtype: Precision) -> NDArray[Any]:
         last, mean = (
             _LOG_SMALLEST / np.log1p(1 / np.maximum(self.mean, 1e-300)),
             self.mean.astype(dtype),

@@ -108,7 +108,7 @@ class _Hunt:
         return {name: array[:, 0] for name, array in out.items()}
 
     def judge(self, points: Integers, values: Floats, chosen: list[int]) -> tuple[Flags, Floats]:
-        """For each chosen target: whether it is met, and its measure signed so that less is better."""
+        """Whether each chosen target is met, and its measure signed so that less is better."""
         targets = [self.search.targets[index] for index in chosen]
         found = self.solve(points, values, [target.measure for target in targets])
         scores = np.array([found[t.measure] if t.at_most else -found[t.measure] for t in targets])
@@ -127,7 +127,7 @@ class _Hunt:
     def bracket(
         self, points: Integers, failing: Floats, chosen: list[int]
     ) -> tuple[Floats, Floats]:
-        """From candidates that fail, the last rung that still does and the next; NaN if there is none."""
+        """From failing candidates, the last rung that still fails and the next, or NaN."""
         search = self.search
         meeting, active = np.full(len(points), np.nan), np.ones(len(points), dtype=bool)
         previous = np.full((len(chosen), len(points)), np.inf)

@@ -80,7 +80,7 @@ def simulate(
     block_size: int | None = None,
     **parameters: Any,
 ) -> xr.Dataset:
-    """Simulated means, each with a `_stderr`, after a warm-up that is a tenth of `slots` by default."""
+    """Simulated means, each with a `_stderr`. The warm-up is a tenth of `slots` by default."""
     settings = {"slots": slots, "seed": seed, "warmup": warmup}
     return Study(model, measures=measures, simulate=settings, **parameters).solve(
         block_size=block_size

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 
 class Study:
-    """A checked study. The arguments are the keys of a study file; parameters may also be keywords."""
+    """A checked study. It takes the keys of a study file, and parameters as keywords too."""
 
     def __init__(
         self,

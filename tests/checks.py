@@ -1,22 +1,25 @@
 """Comparisons and helpers that many tests share."""
 
+import os
 import subprocess
 import sys
 import time
 
 import numpy as np
+import pytest
 import xarray as xr
-from mpmath import mpf
 
 COMMAND = (sys.executable, "-m", "queuesweep")
+NEEDS_SLURM = pytest.mark.skipif(
+    "QUEUESWEEP_TEST_SLURM" not in os.environ, reason="needs the one-node Slurm of .ci/with-slurm"
+)
 
 
 def assert_close(found, expected, tolerance=1e-10, what=""):
     """By relative error, wherever the exact value is above 1e-280."""
     found = np.asarray(found, float)
-    expected = np.vectorize(lambda value: float(mpf(value)), otypes=[float])(
-        np.asarray(expected, object)
-    )
+    exact = np.asarray(expected, object)
+    expected = np.array([float(value) for value in exact.flat]).reshape(exact.shape)
     assert found.shape == expected.shape, what
     if what.startswith("log10"):
         np.testing.assert_allclose(found, expected, rtol=tolerance, atol=tolerance, err_msg=what)

@@ -39,7 +39,6 @@ from queuesweep.kernels.simd.memory import (
 )
 from queuesweep.kernels.simd.operators import multiply_add
 from queuesweep.kernels.simd.scratch import (
-    STACK_LENGTH,
     stack_strip,
     strip,
     wide_stack_strip,
@@ -49,7 +48,6 @@ from queuesweep.kernels.simd.scratch import (
 from queuesweep.kernels.simd.types import WIDTH, Lanes, Mask, Strip, Tile, Wide
 
 __all__ = [
-    "STACK_LENGTH",
     "WIDTH",
     "Lanes",
     "Mask",

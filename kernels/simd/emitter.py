@@ -60,6 +60,16 @@ class Emitter:
             inner.builder.ret_void() if returned is None else inner.builder.ret(returned)
         return self.builder.call(function, values)
 
+    def prefetch(self, address: Value) -> None:
+        """For writing. The processor alone cannot follow a stream per lane and measure."""
+        hints = [ir.Constant(ir.IntType(32), hint) for hint in (1, 3, 1)]
+        pointer = self.builder.bitcast(address, ir.IntType(8).as_pointer())
+        kind = ir.FunctionType(ir.VoidType(), [pointer.type, *(hint.type for hint in hints)])
+        self.builder.call(
+            cgutils.get_or_insert_function(self.builder.module, kind, "llvm.prefetch.p0"),
+            [pointer, *hints],
+        )
+
     def shuffle(self, first: Value, second: Value, picks: list[int]) -> Value:
         picked = ir.Constant(ir.VectorType(ir.IntType(32), WIDTH), picks)
         return self.builder.shuffle_vector(first, second, picked)

@@ -67,6 +67,7 @@ def _transposed(emit: Emitter, start: Value, stride: Value, rows: Value, columns
         span *= 2
     for address, vector in zip(_addresses(emit, start, stride, rows), block, strict=True):
         builder.store(vector, builder.bitcast(address, REAL.as_pointer()), align=8)
+        emit.prefetch(builder.gep(address, [index(3 * WIDTH)]))
 
 
 class _Column:

@@ -10,7 +10,7 @@ from queuesweep.kernels.simd.emitter import Emitter, Value
 from queuesweep.kernels.simd.primitive import primitive
 from queuesweep.kernels.simd.types import PAIR, REAL, WIDTH, Lanes, Strip, Wide
 
-STACK_LENGTH = 200
+STACK_LENGTH = 64
 
 
 def workspace(strips: int, length: int, *, wide: bool = False) -> Floats:

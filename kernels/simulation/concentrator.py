@@ -104,4 +104,4 @@ def concentrator(
     counts = {name: histogram(out, name) for name in ("distribution", "departure_distribution")}
     _play(load, inputs, N, lengths, seed, totals, *counts.values())
     can_fill = load > 0 and (inputs > 1 or N == 1)
-    return Sums(totals, counts, math.inf == N and can_fill and load >= 1, can_fill and math.inf > N)
+    return Sums(totals, counts, N == math.inf and can_fill and load >= 1, can_fill and N < math.inf)

@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from queuesweep.kernels.arrays import (
     UNDEFINED,
@@ -45,7 +46,7 @@ class Sums(NamedTuple):
 
     totals: Floats  # by column, after a node axis if there is one
     counts: Mapping[str, Floats]  # for measures with dimensions; `_PER` says what divides them
-    unstable: Floats | bool = False
+    unstable: NDArray[np.bool_] | bool = False
     can_lose: bool = True
 
 
@@ -101,7 +102,7 @@ def _measure(name: str, totals: Floats, sums: Sums) -> Floats:
             totals[..., SQUARE] / totals[..., TIME] - _measure("mean_number", totals, sums) ** 2, 0
         )
     if name in _CUT_OFFS:
-        return np.maximum(1 - _measure(_CUT_OFFS[name], totals, sums).sum(axis=-1), 0)
+        return np.asarray(np.maximum(1 - _measure(_CUT_OFFS[name], totals, sums).sum(axis=-1), 0))
     counts = _whole_and_partial(sums.counts[name]).reshape(*totals.shape[:-1], -1)
     return counts / totals[..., _PER.get(name, TIME), None]
 

@@ -106,7 +106,7 @@ def _compiled(batched: bool, offered: bool, coins: int, tagged: bool) -> Callabl
                                 random, toss = ticket(random)
                             finishes = (toss < s) & (server < eligible)
                             if tagged and finishes:
-                                # All before it are in service too, so their order no longer matters.
+                                # Those before it are in service too, so their order is moot.
                                 a, b = (front + leaving) & wrap, (front + server) & wrap
                                 arrived_at[a], arrived_at[b] = arrived_at[b], arrived_at[a]
                             leaving += finishes
@@ -186,8 +186,8 @@ def _simulate(
     can_grow = (can_idle or len(batches) > 2) and (
         load > 0 if len(a_k) else rules.chances[: int(min(N + 1, 2**62))].min() > 0
     )
-    unstable = math.inf == N and can_grow and load >= service * (1 - 1e-15)
-    return Sums(totals, counts, unstable, can_grow and math.inf > N)
+    unstable = N == math.inf and can_grow and load >= service * (1 - 1e-15)
+    return Sums(totals, counts, unstable, bool(can_grow and N < math.inf))
 
 
 @each_point

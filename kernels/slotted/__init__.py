@@ -3,7 +3,7 @@
 Huang and Robertazzi balance the flow across each cut between states, from the top state down. We
 solve the adjoint of those equations, which runs upwards and so serves every capacity in one pass.
 Let u(n) be the chance to rise from state n, and D(n, m) the chance to fall by m or more. For any
-reward f, let h(n) be its expected total on the way from n to n + 1. A fall must be climbed again, so
+reward f, let h(n) be its expected total on the way from n to n + 1. Each fall is climbed again:
 
     u(n) h(n) = f(n) + Σ_m D(n, m) h(n − m).
 

@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 
 from queuesweep.kernels.arrays import OK, Floats, Integers, Outputs, for_each, lane_order, wanted
 from queuesweep.kernels.report import Sheet, sheet_of
-from queuesweep.kernels.simd import WIDTH
 from queuesweep.kernels.slotted.fast import climb as fast
 from queuesweep.kernels.slotted.fast import straight
 from queuesweep.kernels.slotted.fast.bottom import DECLINED
@@ -22,20 +21,22 @@ from queuesweep.kernels.slotted.queues import NO_TABLE, Queues
 _GENERAL_ONLY = {*Sheet._fields[1:], "mean_waiting"} - set(MEASURES)
 # Less than this would never repay compiling a faster kernel. All three give the same bits.
 FEWEST_SERIES_FOR_STRAIGHT, FEWEST_STEPS_FOR_REGISTERS = 16_384, 20_000
+_RARE, _ALWAYS_KEPT = 2.0**-80, 8
 
 
 def solve_means(out: Outputs, queues: Queues, N: Floats, completed: Callable[[], Queues]) -> None:
-    """Fills all but the distributions. `completed` adds to `queues` what only the general path needs."""
+    """`completed` gives `queues` with the parts that only the general path needs."""
     count, status = len(out["status"]), out["status"]
     usual = {name: out[name] for name in MEASURES if name in out}
     rest = {name: out[name] for name in _GENERAL_ONLY if name in out}
     if usual:
         shared = len(N) == 1
         columns = int(N[0].searchsorted(fast.MAX_CAPACITY, "right")) if shared else 1
-        suited = (queues.servers <= fast.MAX_SERVERS) & (N[:, 0] <= fast.MAX_CAPACITY)
+        trimmed = _without_rare_falls(queues)
+        suited = (trimmed.servers <= fast.MAX_SERVERS) & (N[:, 0] <= fast.MAX_CAPACITY)
         if queues.profile is not NO_TABLE:
             suited = suited & (queues.profile == 1).all(axis=1)[queues.profile_row]
-        if _solve_fast(out, queues, N, columns, suited):
+        if _solve_fast(out, trimmed, N, columns, suited):
             suited = suited & (status[:, 0] != DECLINED)
             status[:, 0] = OK
         usual["status"] = status
@@ -45,6 +46,18 @@ def solve_means(out: Outputs, queues: Queues, N: Floats, completed: Callable[[],
             _solve_general(usual, completed(), N, columns, suited)
     if rest:
         _solve_general({**rest, "status": status}, completed(), N, 0, np.ones(count, dtype=bool))
+
+
+def _without_rare_falls(queues: Queues) -> Queues:
+    """Cuts a long law short. The fast path's h only grows, so a rare fall cannot matter."""
+    if queues.binomial or queues.servers.max() <= _ALWAYS_KEPT:
+        return queues
+    likely = queues.offers[:, 2:] > _RARE * queues.offers[:, 2:3]
+    return queues._replace(
+        servers=np.minimum(
+            queues.servers, np.maximum(likely.sum(axis=1) + 1.0, _ALWAYS_KEPT)[queues.offer_row]
+        )
+    )
 
 
 def _chosen(count: int, chosen: NDArray[np.bool_], *keys: NDArray[Any]) -> Integers:
@@ -73,7 +86,13 @@ def _solve_fast(
             )
     largest = N[order[-1] if len(N) > 1 else 0, columns - 1]
     return fast.compiled(queues.binomial, bool(len(order) * largest >= FEWEST_STEPS_FOR_REGISTERS))(
-        queues, order, N, columns, outs, status, np.empty(WIDTH, np.int64)
+        queues,
+        order,
+        N,
+        columns,
+        outs,
+        status,
+        *fast.scratch(int(min(servers.max(), fast.MAX_SERVERS))),
     )
 
 

@@ -6,7 +6,7 @@ holds the weights of the d known values, and the top coefficient of
 
     S(t) = Σ_{j<t} z^(j+d−1) r(base + t − j)
 
-is what the rewards have added. S(2t) is z^t S(t) plus S(t) raised by t states. Nothing is subtracted.
+is what the rewards have added. S(2t) is z^t S(t) plus S(t) raised by t. No term is negative.
 """
 
 from typing import NamedTuple

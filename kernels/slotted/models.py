@@ -28,7 +28,7 @@ def geom(
     queues = Queues(
         True, p, s, K, sync, NO_TABLE, FIRST_ROW, *_profile(p_profile), UNUSED, UNUSED, UNUSED
     )
-    _solve(out, queues, N, lambda: K * s.astype(np.longdouble), lambda: NO_TABLE, delay)
+    _solve(out, queues, N, lambda: s.astype(np.longdouble) * K, lambda: NO_TABLE, delay)
 
 
 def varying(

@@ -106,7 +106,7 @@ def _write_means(
 def _write_states(
     outs: Outs, place: Place, top: int, weights: Strip[Wide], mass: Wide, returns: Strip[Wide]
 ) -> None:
-    """`returns` holds, per level, the time in each phase below it per unit of time in each of its own."""
+    """`returns` holds the matrices that turn each level's weights into those of the one below."""
     series, column, mask = place
     states = max(outs.distribution.shape[2], outs.joint_distribution.shape[2])
     lower = wide_stack_strip()

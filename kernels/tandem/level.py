@@ -29,7 +29,7 @@ def _remove_phase(rates: Numbers, exits: Numbers, k: int) -> None:
 def factorise(rates: Numbers, exits: Numbers) -> None:
     """Removes the phases from the last, rerouting each one's traffic. Overwrites both arguments.
 
-    The diagonal is ignored, and ends up holding mean stays. Spelt out so that every index is constant.
+    The diagonal is ignored, and ends up holding mean stays. Spelt out to keep indices constant.
     """
     _remove_phase(rates, exits, 3)
     _remove_phase(rates, exits, 2)
@@ -39,7 +39,7 @@ def factorise(rates: Numbers, exits: Numbers) -> None:
 
 @inline
 def until_exit(factors: Numbers, rewards: Numbers, at: int) -> None:
-    """Turns the reward rates from index `at` into expected totals until the level is left upwards."""
+    """Turns the reward rates from index `at` into expected totals until the next level up."""
     a, b, c, d = rewards[at], rewards[at + 1], rewards[at + 2], rewards[at + 3]
     c = multiply_add(factors[11], d, c)
     b = multiply_add(factors[6], c, multiply_add(factors[7], d, b))

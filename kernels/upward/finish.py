@@ -48,7 +48,7 @@ def finish(
         load(arrivals.s, series),
         load(arrivals.slack, series),
     )
-    unstable, one = saturated & (math.inf == N), wide(1.0)
+    unstable, one = saturated & (N == math.inf), wide(1.0)
     stepped = total = sums.busy + one
     number, spread = sums.number, sums.spread
     with_spread = len(outs.sheet.var_number) > 0
@@ -57,7 +57,7 @@ def finish(
     excess = wide(where(unstable, 0.0 - slack, 0.0))
     if arrivals.concentrator:
         # Over time, state N has the weight of the messages lost per service.
-        top_state = where(math.inf == N, 0.0, N)
+        top_state = where(N == math.inf, 0.0, N)
         total, number = stepped + sums.lost, number + sums.lost * top_state
         if with_spread:
             spread = joined(spread, stepped, single_state(top_state), sums.lost)

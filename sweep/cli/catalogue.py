@@ -67,7 +67,8 @@ def examples(names: tuple[str, ...], everything: bool, output: Path) -> None:
                 output / path.name
             ).read_bytes() != path.read_bytes():
                 raise InputError(
-                    f"{output / path.name} exists and differs from the shipped file: move it, or choose another folder with -o"
+                    f"{output / path.name} exists and differs from the shipped file: "
+                    "move it, or choose another folder with -o"
                 )
         output.mkdir(parents=True, exist_ok=True)
         for path in files:

@@ -57,7 +57,8 @@ def summary(result: Summary, shard: str | None = None) -> None:
     )
     statuses = ", ".join(f"{count:,} {name}" for name, count in result.statuses.items()) or "none"
     click.echo(
-        f"{what}: {result.points:,} points{kept} in {_duration(result.seconds)}. Status: {statuses}."
+        f"{what}: {result.points:,} points{kept} in {_duration(result.seconds)}. Status: "
+        f"{statuses}."
     )
 
 
@@ -71,7 +72,8 @@ def estimate(found: Estimate, output: Path, compressed: bool) -> None:
     )
     click.echo(f"memory     about {byte_size(found.memory_bytes)} with {found.workers} workers")
     click.echo(
-        f"time       about {_duration(found.core_seconds / found.workers)} ({_duration(found.core_seconds)} on one core), plus writing the file"
+        f"time       about {_duration(found.core_seconds / found.workers)} "
+        f"({_duration(found.core_seconds)} on one core), plus writing the file"
     )
 
 
@@ -84,9 +86,8 @@ def status(output: Path) -> None:
     workspace = Workspace(output)
     if workspace.manifest() is None and not workspace.has_results():
         with open_file(output) as result:
-            click.echo(
-                f"{output} is complete: {', '.join(f'{size:,} {dim}' for dim, size in result.sizes.items()) or 'one point'}."
-            )
+            sizes = ", ".join(f"{size:,} {dim}" for dim, size in result.sizes.items())
+            click.echo(f"{output} is complete: {sizes or 'one point'}.")
         return
     run = load_run(workspace)
     shares = shares_of(run)
@@ -117,7 +118,8 @@ def status(output: Path) -> None:
             click.echo("It is ready for `queuesweep merge`.")
     else:
         click.echo(
-            f"Blocks missing{' or damaged' * shares[0].damaged}: {_ranges(shares[0].missing) or 'none'}."
+            f"Blocks missing{' or damaged' * shares[0].damaged}: "
+            f"{_ranges(shares[0].missing) or 'none'}."
         )
     if run.stored.result_bytes > MOST_BYTES_VERIFIED:
         click.echo("At this size the stored blocks are checked only by a resume or a merge.")

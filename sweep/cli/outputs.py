@@ -96,5 +96,6 @@ def export(
             tables.write_csv(tables.frames(chosen, _split(measures)), sys.stdout)
         else:
             click.echo(
-                f"Wrote {output}: {tables.export(chosen, output, _split(measures), overwrite=overwrite):,} rows."
+                f"Wrote {output}: "
+                f"{tables.export(chosen, output, _split(measures), overwrite=overwrite):,} rows."
             )

@@ -80,7 +80,8 @@ def answer(
     )
     if rows > _MOST_ROWS and not csv:
         raise InputError(
-            f"the table would have {rows:,} rows, and the limit is {_MOST_ROWS:,}: use --csv, `queuesweep run` with a study file, or qs.sweep in Python"
+            f"the table would have {rows:,} rows, and the limit is {_MOST_ROWS:,}: "
+            "use --csv, `queuesweep run` with a study file, or qs.sweep in Python"
         )
     tables = frames(solved(plan))
     if csv:

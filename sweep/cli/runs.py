@@ -49,8 +49,6 @@ def _load(study: Path, output: Path | None) -> tuple[Plan, Path]:
                 "study", study.name, shipped, where="(no such file, and none shipped has that name)"
             )
         study = shipped[study.name]
-    if output is not None and not output.name:
-        raise InputError(f"cannot write {output}: it is a folder; give a file name")
     return load_plan(study), output or Path(f"{study.stem}.nc")
 
 
@@ -180,5 +178,6 @@ def submit(
         ids, missing = slurm.submit(plan, output, settings, shards, resources)
         array = f"job array {ids['shards']} (shards {as_ranges(missing)}) and " if missing else ""
         click.echo(
-            f"Submitted {array}merge job {ids['merge']}. Scripts and logs are in {slurm.job_folder(Workspace(output))}."
+            f"Submitted {array}merge job {ids['merge']}. "
+            f"Scripts and logs are in {slurm.job_folder(Workspace(output))}."
         )

@@ -54,7 +54,8 @@ def make_plan(request: Request) -> Plan:
     )
     if plan.result_bytes > limits.RESULT_BYTES:
         raise InputError(
-            f"the result would take {byte_size(plan.result_bytes)} for {listed(f'{size:,} {dim}' for dim, size in plan.sizes.items())}: "
+            f"the result would take {byte_size(plan.result_bytes)} for "
+            f"{listed(f'{size:,} {dim}' for dim, size in plan.sizes.items())}: "
             f"the limit is {byte_size(limits.RESULT_BYTES)}"
         )
     return plan
@@ -75,7 +76,7 @@ def _measure_names(measures: Any) -> list[str] | None:
 
 
 def _task(request: Request) -> tuple[Model, dict[str, Any], Sequence[str]]:
-    """The model that does what is asked, with its parameter values and the names of its measures."""
+    """The model that does what is asked, its parameter values and the names of its measures."""
     model, names = model_named(request.model), _measure_names(request.measures)
     values = dict(request.parameters)
     refuse_unknown(
@@ -90,7 +91,8 @@ def _task(request: Request) -> tuple[Model, dict[str, Any], Sequence[str]]:
         model, names = searching(model, request.find, names)
         if names[0] in values:
             raise InputError(
-                f"{names[0]} is the parameter to find, so it takes no value; to limit the search, give within"
+                f"{names[0]} is the parameter to find, so it takes no value; "
+                "to limit the search, give within"
             )
         values |= {name: value for name, (_, value) in targets_of(request.find).items()}
     if request.simulate is not None:
@@ -115,7 +117,8 @@ def _parameters(
         for name in measure.needs:
             if name in values and name not in needed_by:
                 raise InputError(
-                    f"{name} = {shown(values[name])} is given, but only the measure {measure.name} uses it: add that to measures"
+                    f"{name} = {shown(values[name])} is given, but only the measure "
+                    f"{measure.name} uses it: add that to measures"
                 )
     declared = {
         p.name: replace(p, kind=narrowed[p.name]) if p.name in narrowed else p
@@ -124,7 +127,8 @@ def _parameters(
     for name, parameter in declared.items():
         if name not in values and (parameter.default is REQUIRED or name in needed_by):
             raise InputError(
-                f"{needed_by.get(name, model.name)} needs the parameter {name} ({parameter.long_name}): {parameter.kind.allowed}"
+                f"{needed_by.get(name, model.name)} needs the parameter {name} "
+                f"({parameter.long_name}): {parameter.kind.allowed}"
             )
     return {
         name: declared[name]
@@ -146,7 +150,8 @@ def _formula_inputs(
     for name, value in axes.items():
         if any(name == parameter.name for parameter in model.parameters):
             raise InputError(
-                f"the axis {name} has the name of a parameter of {model.name}: rename it, or move it to the parameters"
+                f"the axis {name} has the name of a parameter of {model.name}: "
+                "rename it, or move it to the parameters"
             )
         named[name] = formula_or_value(name, value), labels_or_numbers
     return named

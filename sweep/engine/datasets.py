@@ -57,12 +57,14 @@ def solved(plan: Plan, block_size: Any = None) -> xr.Dataset:
     check_fits_in_memory(
         plan.result_bytes,
         f"these {plan.points:,} points",
-        "Use qs.sweep to compute parts on demand, or run (qs.Study.run, queuesweep run) to write a file",
+        "Use qs.sweep to compute parts on demand, or run (qs.Study.run, queuesweep run) to write "
+        "a file",
     )
     if not runs_in_this_process():
         return lazy(plan, block_size).compute()
     whole, arrays = whole_block(plan.sizes), allocate(plan, plan.sizes)
-    if plan.points == 1 or len(tiling := Tiling.of(plan, block_size, order=plan.memory_order)) == 1:
+    tiling = Tiling.of(plan, block_size, order=plan.memory_order)
+    if len(tiling) == 1:
         fill(plan, whole, arrays, whole)
     else:
         run_on_threads(lambda index: fill(plan, tiling[index], arrays, whole), range(len(tiling)))
@@ -85,9 +87,9 @@ def _compute_block(blocks: _Blocks, block_id: tuple[int, ...] = ()) -> Arrays:
 
 
 def from_blocks(plan: Plan, tiling: Tiling, compute: Callable[[Block], Arrays]) -> xr.Dataset:
-    """A dataset with one task per block, in blockwise layers that Dask expands only where needed."""
-    import dask
+    """One task per block, in blockwise layers that Dask expands only where needed."""
     import dask.array as da
+    from dask.delayed import delayed
 
     coordinate_bytes = plan.result_bytes - plan.points * plan.point_bytes
     check_fits_in_memory(
@@ -96,7 +98,7 @@ def from_blocks(plan: Plan, tiling: Tiling, compute: Callable[[Block], Arrays]) 
         "Use run (qs.Study.run, queuesweep run), which never holds a whole axis",
     )
     token, index, chunks = uuid.uuid4().hex, tuple(range(len(plan.sizes))), tiling.chunks()
-    shared = dask.delayed(_Blocks(tiling, compute), name=f"queuesweep-plan-{token}", traverse=False)
+    shared = delayed(_Blocks(tiling, compute), name=f"queuesweep-plan-{token}", traverse=False)
     blocks = da.map_blocks(
         _compute_block,
         shared,

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from queuesweep.engine.plan import Plan
 from queuesweep.errors import InputError
-from queuesweep.inputs.sources import Block, blocks_of, extents_within, sizes_of
+from queuesweep.inputs.sources import Block, blocks_of, extents_within, part_of, sizes_of
 from queuesweep.kernels.arrays import LimitError
 
 Arrays = dict[str, NDArray[Any]]
@@ -51,15 +51,14 @@ def fill(plan: Plan, block: Block, arrays: Arrays, origin: Block) -> None:
     for part in blocks_of(
         block, extents_within({dim: sizes[dim] for dim in plan.series_dims}, at_once)
     ):
-        where = (
-            *(
-                slice(part[d].start - origin[d].start, part[d].stop - origin[d].start)
-                for d in plan.memory_order
-            ),
-            ...,
-        )
+        where = [
+            slice(part[dim].start - origin[dim].start, part[dim].stop - origin[dim].start)
+            for dim in plan.memory_order
+        ]
         try:
-            _call_kernel(plan, part, {name: array[where] for name, array in arrays.items()})
+            _call_kernel(
+                plan, part, {name: part_of(array, where) for name, array in arrays.items()}
+            )
         except LimitError as error:
             raise InputError(str(error)) from None
 

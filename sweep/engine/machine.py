@@ -12,7 +12,7 @@ _GRANTED_CORES = ("SLURM_CPUS_PER_TASK", "NCPUS", "NSLOTS", "LSB_DJOB_NUMPROC")
 
 
 def cores() -> int:
-    """Those granted by a batch system, which may not confine a job to them; else all within reach."""
+    """Those that a batch system granted, even if it does not enforce them; else all in reach."""
     from dask.system import CPU_COUNT
 
     granted = (os.environ.get(name, "") for name in _GRANTED_CORES)
@@ -37,5 +37,6 @@ def available_memory() -> int:
 def check_fits_in_memory(needed: int, what: str, advice: str) -> None:
     if needed > _ALWAYS_FITS and needed > (available := available_memory()):
         raise InputError(
-            f"{what} need {byte_size(needed)} of memory, and {byte_size(available)} is available. {advice}."
+            f"{what} need {byte_size(needed)} of memory, and {byte_size(available)} is available. "
+            f"{advice}."
         )

@@ -88,7 +88,8 @@ def with_outputs(plan: Plan, given: Mapping[str, Any]) -> Plan:
 
 def _too_long(dim: Dimension) -> InputError:
     return InputError(
-        f"the {dim.name} dimension would be longer than its limit of {dim.limit:,}: set {dim.option} to a shorter length"
+        f"the {dim.name} dimension would be longer than its limit of {dim.limit:,}: "
+        f"set {dim.option} to a shorter length"
     )
 
 

@@ -54,7 +54,7 @@ class Plan:
 
     @cached_property
     def shared_dims(self) -> tuple[str, ...]:
-        """The dimensions that one pass of the kernel serves: those of N, if nothing else has them."""
+        """The dimensions that one pass serves: those of N, if no other parameter has them."""
         if self.model.shared_axis is None:
             return ()
         dims = self.fields[self.model.shared_axis].dims

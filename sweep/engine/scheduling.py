@@ -25,6 +25,10 @@ def thread_count(workers: int | None = None) -> int:
     return int(workers or dask.config.get("num_workers", None) or cores())
 
 
+def _take_next(task: Callable[[int], None], following: Callable[[], int]) -> None:
+    task(following())
+
+
 def run_on_threads(
     task: Callable[[int], None], indices: Iterable[int], workers: int | None = None
 ) -> None:
@@ -37,6 +41,7 @@ def run_on_threads(
     )
     pending = iter(indices)
     while batch := list(itertools.islice(pending, _TASKS_PER_GRAPH)):
-        # Dask starts ready tasks from the last key, and files are best written from the front.
-        graph = {("block", -index): (task, index) for index in batch}
+        # Each task takes the next index, since Dask's own order is not the file's.
+        queue = iter(batch)
+        graph = {("block", turn): (_take_next, task, queue.__next__) for turn in range(len(batch))}
         get(graph, list(graph), num_workers=thread_count(workers))

@@ -32,7 +32,7 @@ class Tiling:
         order: Sequence[str] | None = None,
         at_least: int = 1,
     ) -> "Tiling":
-        """Blocks of at most `block_size` points, contiguous in `order` where the shared axis allows.
+        """Blocks of at most `block_size` points, contiguous in `order` but for the shared axis.
 
         They do not depend on the number of workers. `at_least` is a wish for a number of blocks.
         """
@@ -89,11 +89,11 @@ class Tiling:
 
     def chunks(self) -> tuple[tuple[int, ...], ...]:
         """As Dask states them."""
-        pieces = (
-            divmod(size, self.extents[dim]) + (self.extents[dim],)
+        sides = (
+            (self.extents[dim], *divmod(size, self.extents[dim]))
             for dim, size in self.sizes.items()
         )
-        return tuple((extent,) * whole + (rest,) * (rest > 0) for whole, rest, extent in pieces)
+        return tuple((extent,) * whole + (rest,) * (rest > 0) for extent, whole, rest in sides)
 
     @property
     def block_points(self) -> int:

@@ -78,6 +78,7 @@ def _places(table: Table, known: list[str]) -> dict[str, int]:
         if name is None:
             cause = unknown("column", title, [*known, DIMENSION])
             raise table.error(table.header_row, f"{cause} To keep another column, list it in keep.")
+        name = "_".join(name.split())
         if places.setdefault(name, place) != place:
             raise table.error(
                 table.header_row,

@@ -1,4 +1,4 @@
-"""Turns the plain data of a study file, or of a result's record, into the values of the Python calls."""
+"""Turns the plain data of a study file or a record into the values of the Python calls."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -84,7 +84,7 @@ def _with_infinities(value: Any) -> Any:
 
 class Decoder:
     def __init__(self, folder: Path, variable: Callable[[str], Any] | None = None) -> None:
-        """Data files are relative to `folder`. `variable` reads a coordinate that a record leaves out."""
+        """Data files are relative to `folder`. `variable` reads what a record leaves out."""
         self.folder, self.variable = folder, variable
 
     def path(self, table: FileTable) -> Path:

@@ -14,7 +14,7 @@ from queuesweep.inputs.sources import WHOLE, Block, Source, aligned
 def flattened(
     values: NDArray[Any], dims: Sequence[str], block: Block, over: Sequence[str], dtype: type
 ) -> NDArray[Any]:
-    """One entry for each point of a block along `over`, or a single entry if all are the same one."""
+    """An entry for each point of a block along `over`, or a single one that serves them all."""
     if values.size == 1:
         return values.astype(dtype).reshape(1)
     flat: NDArray[Any] = np.empty([block[dim].stop - block[dim].start for dim in over], dtype)

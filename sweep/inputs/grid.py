@@ -17,7 +17,8 @@ from queuesweep.inputs.spans import Generated, Span, check_length
 Attributes = dict[str, Any]
 # Turns what the user typed into an array, or raises the parameter's own error.
 Converter = Callable[[str, Any], NDArray[Any]]
-_NETCDF_NAME = re.compile(r"\w([^/\x00-\x1f\x7f]{0,199}[^/\x00-\x20\x7f])?")
+# A space would split the name in a netCDF variable's list of coordinates.
+_NETCDF_NAME = re.compile(r"\w[^/\s\x00-\x1f\x7f]{0,199}")
 _LONGEST_CHAIN = 50
 
 
@@ -25,6 +26,11 @@ _LONGEST_CHAIN = 50
 class Coordinate:
     source: Source
     attrs: Attributes
+
+
+def joined_name(parameter: str, part: Any) -> str:
+    """The coordinate for one part of a parameter, such as a node, whatever that part is called."""
+    return re.sub(r"[^\w.+-]", "_", f"{parameter}_{part}")
 
 
 def is_labelled(value: Any) -> bool:
@@ -58,7 +64,8 @@ def _check_distinct(name: str, values: NDArray[Any]) -> None:
         repeats = ordered[1:][ordered[1:] == ordered[:-1]]
         if len(repeats):
             raise InputError(
-                f"{name} has the value {shown(repeats[0])} twice: each coordinate of an axis must be distinct"
+                f"{name} has the value {shown(repeats[0])} twice: "
+                "each coordinate of an axis must be distinct"
             )
 
 
@@ -92,7 +99,8 @@ class Grid:
             values = convert(name, value)
             if values.ndim > 1:
                 raise InputError(
-                    f"{name} has {values.ndim} dimensions: give a flat list, or a DataArray that names them"
+                    f"{name} has {values.ndim} dimensions: "
+                    "give a flat list, or a DataArray that names them"
                 )
             source = Stored(values, [name] * values.ndim)
         check_length(name, min(source.sizes.values(), default=1), "[]")
@@ -135,7 +143,8 @@ class Grid:
         for dim, size in sizes.items():
             if known.get(dim, size) != size:
                 raise InputError(
-                    f"{name} has {size:,} values along {dim}, where another parameter has {known[dim]:,}"
+                    f"{name} has {size:,} values along {dim}, where another parameter has "
+                    f"{known[dim]:,}"
                 )
 
     def span(self, name: str, sizes: Mapping[str, int]) -> None:
@@ -143,7 +152,8 @@ class Grid:
         self.sizes.update(sizes)
         if len(self.sizes) > limits.DIMENSIONS:
             raise InputError(
-                f"a grid can have {limits.DIMENSIONS} dimensions, and this one has {listed(self.sizes)}"
+                f"a grid can have {limits.DIMENSIONS} dimensions, and this one has "
+                f"{listed(self.sizes)}"
             )
 
     def add(self, name: str, source: Source, attrs: Attributes) -> None:
@@ -158,7 +168,8 @@ class Grid:
             source = self.source(name, *self._named[name])
             if not source.sizes.keys() <= self.sizes.keys():
                 raise InputError(
-                    f"the axis {name} is not used by any parameter: use it in a formula, or remove it"
+                    f"the axis {name} is not used by any parameter: "
+                    "use it in a formula, or remove it"
                 )
             self.add(name, source, {"long_name": name})
         for name, variable in list(self.carried.items()):
@@ -173,7 +184,8 @@ class Grid:
                 self.coords[name].source.read(), variable.values
             ):
                 raise InputError(
-                    f"a DataArray's {name} coordinate, {shown(variable.values)}, differs from the values given for {name}"
+                    f"a DataArray's {name} coordinate, {shown(variable.values)}, differs from the "
+                    f"values given for {name}"
                 )
         self._check_names()
 
@@ -181,7 +193,8 @@ class Grid:
         for name in (*self.sizes, *self.coords):
             if not _NETCDF_NAME.fullmatch(name):
                 raise InputError(
-                    f"{shown(name)} cannot name a dimension or coordinate: start with a letter, and use no / or control character"
+                    f"{shown(name)} cannot name a dimension or coordinate: "
+                    "start with a letter, and use no space or /"
                 )
             if (
                 name in self.sizes

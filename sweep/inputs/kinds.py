@@ -118,7 +118,8 @@ class Number(Kind):
                         f" (from {source.formula.label})" if isinstance(source, Derived) else ""
                     )
                     raise InputError(
-                        f"{name} = {shown(wrong[0])}{origin} is not allowed: it must be {self.allowed}"
+                        f"{name} = {shown(wrong[0])}{origin} is not allowed: "
+                        f"it must be {self.allowed}"
                     )
             if high == math.inf:
                 has_infinity, high = True, float(values.max(initial=0, where=values < math.inf))
@@ -126,12 +127,13 @@ class Number(Kind):
         return largest, has_infinity
 
     def prepared(self, name: str, value: Any) -> Any:
-        """The value as the grid takes it. A logarithmic axis of whole numbers is rounded to them."""
+        """The value as the grid takes it. A logarithmic axis of whole numbers is rounded."""
         if self.whole and isinstance(value, Span) and value.log:
             axis = Generated(name, value)
             if axis.count > _LONGEST_ROUNDED_AXIS:
                 raise InputError(
-                    f"{name} = {value} has too many values: num can be {_LONGEST_ROUNDED_AXIS:,} here"
+                    f"{name} = {value} has too many values: "
+                    f"num can be {_LONGEST_ROUNDED_AXIS:,} here"
                 )
             self._check(name, Stored(np.array([value.start, value.stop], np.float64), [name]))
             return np.unique(np.rint(axis.read()))[:: 1 if value.start <= value.stop else -1]
@@ -174,6 +176,12 @@ class Choice(Kind):
         raise self.refusal(name, item)
 
     def convert(self, name: str, value: Any) -> NDArray[Any]:
+        if (
+            isinstance(value, np.ndarray)
+            and value.dtype.kind in "bU"
+            and np.isin(value, self.options).all()
+        ):
+            return value.copy()
         items = np.array(value, dtype=object)
         chosen = [self.options[self.index(name, item)] for item in items.flat]
         return np.array(chosen, type(self.options[0])).reshape(items.shape)

@@ -73,7 +73,7 @@ class Parametric(_Rows):
 
 @functools.lru_cache
 def _width(family: type[Family], *peaks: float) -> int:
-    return family.table(*np.array(peaks, np.float64)[:, None]).doubles().shape[1]
+    return len(family.table(*np.array(peaks, np.float64)[:, None]).doubles()[0])
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,10 @@ class Lists(Kind):
     @property
     def allowed(self) -> str:
         if self.distribution:
-            return "a list of probabilities that sum to 1, a mapping of names to such lists, or a family"
+            return (
+                "a list of probabilities that sum to 1, a mapping of names to such lists, or a "
+                "family"
+            )
         return "a list of factors, 0 or more, or a mapping of names to such lists"
 
     def _rows(self, name: str, value: Any, ndim: int = 1) -> Floats:
@@ -107,7 +110,8 @@ class Lists(Kind):
         off = sums[np.abs(sums - 1) > SUM_TOLERANCE * (1 + 1e-9)]
         if self.distribution and len(off):
             raise InputError(
-                f"{name} = {shown(value)} sums to {off[0]:.10g}: a distribution must sum to 1, within {SUM_TOLERANCE:g}"
+                f"{name} = {shown(value)} sums to {off[0]:.10g}: "
+                f"a distribution must sum to 1, within {SUM_TOLERANCE:g}"
             )
         return rows
 
@@ -118,7 +122,8 @@ class Lists(Kind):
         width = max(map(len, rows))
         if width * len(rows) > _MOST_ENTRIES:
             raise InputError(
-                f"{name} has {len(rows):,} lists of up to {width:,} entries: together they can have {_MOST_ENTRIES:,}"
+                f"{name} has {len(rows):,} lists of up to {width:,} entries: "
+                f"together they can have {_MOST_ENTRIES:,}"
             )
         table = np.zeros((len(rows), width))
         for padded, row in zip(table, rows, strict=True):
@@ -153,7 +158,8 @@ class Lists(Kind):
         elif is_labelled(value) and value.ndim > 1:
             if "k" not in value.dims:
                 raise InputError(
-                    f"{name} has the dimensions {value.dims}: the one that runs along each list must be called k"
+                    f"{name} has the dimensions {value.dims}: "
+                    "the one that runs along each list must be called k"
                 )
             value = value.transpose(..., "k")
             if not np.array_equal(value["k"], np.arange(value.sizes["k"])):

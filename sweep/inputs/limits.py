@@ -9,7 +9,7 @@ LAW_LENGTH = 100_001
 NODES = 1_000_000
 STATES = 10_000_001
 TREE_STATES = 50_000
-# For delay measures, whose cost grows as N², and for the tandem's distributions, which keep N levels.
+# Delay measures cost N², and the tandem's distributions keep a matrix for each of N levels.
 DETAILED_CAPACITY = 100_000
 DELAY_SLOTS = 10_000_000
 SIMULATED_SLOTS = 10**14

@@ -10,7 +10,7 @@ import numpy as np
 from queuesweep.errors import InputError, listed, shown, unknown
 from queuesweep.inputs import limits
 from queuesweep.inputs.fields import Field
-from queuesweep.inputs.grid import Attributes, Grid
+from queuesweep.inputs.grid import Attributes, Grid, joined_name
 from queuesweep.inputs.kinds import Kind
 from queuesweep.inputs.sources import WHOLE, Block
 from queuesweep.kernels.arrays import Integers
@@ -25,7 +25,8 @@ class Network(Field):
         for node in (*links, *(node for node in links.values() if node is not None)):
             if isinstance(node, bool) or not isinstance(node, str | int | np.integer):
                 raise InputError(
-                    f"{name} has the node {shown(node)}: a node is a name or a whole number, and feeds one other"
+                    f"{name} has the node {shown(node)}: "
+                    "a node is a name or a whole number, and feeds one other"
                 )
         following = {str(node): str(to) for node, to in links.items() if to not in (None, "")}
         nodes = dict.fromkeys([*map(str, links), *following.values()])
@@ -100,7 +101,7 @@ class ByNode(Field):
 
 @dataclass(frozen=True)
 class PerNode(Kind):
-    """A value for some nodes of the `Links` parameter `network`. A node's sweeps are named after it."""
+    """A value for some nodes of the `Links` parameter `network`. Sweeps take the node's name."""
 
     network: str
     item: Kind
@@ -118,7 +119,7 @@ class PerNode(Kind):
         return ByNode(
             {
                 node: self.item.bind(
-                    f"{name}_{nodes[node]}",
+                    joined_name(name, nodes[node]),
                     item,
                     grid,
                     {"long_name": f"{attrs['long_name']} at {nodes[node]}"},

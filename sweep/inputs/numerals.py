@@ -14,7 +14,8 @@ _PLAIN = re.compile(
     r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|\+?inf(inity)?", re.ASCII | re.IGNORECASE
 )
 _GROUPED = re.compile(
-    r"[-+]?[1-9]\d{0,2}(?P<group>[.,' ’_])\d{3}((?P=group)\d{3})*(?P<fraction>(?!(?P=group))[.,]\d*)?",
+    r"[-+]?[1-9]\d{0,2}(?P<group>[.,' "
+    r"’_])\d{3}((?P=group)\d{3})*(?P<fraction>(?!(?P=group))[.,]\d*)?",
     re.ASCII,
 )
 _TYPOGRAPHY = str.maketrans({"−": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "∞": "inf"})
@@ -39,7 +40,8 @@ class Convention:
             self.mark, self.shown_by = mark, repr(cell)
         elif self.mark != mark:
             raise ValueError(
-                f"{cell!r} needs a decimal {_NAME[mark]}, but {self.shown_by} has a decimal {_NAME[self.mark]}"
+                f"{cell!r} needs a decimal {_NAME[mark]}, but {self.shown_by} has a decimal "
+                f"{_NAME[self.mark]}"
             )
 
 
@@ -50,7 +52,7 @@ class NumberColumn:
         self.convention = convention
         self.values = array("d")
         self.percentages = 0
-        # By mark: cells such as 1,234 that were read as decimals for now, and where the first one is.
+        # By mark: cells such as 1,234 that are read as decimals for now, and the first of them.
         self._undecided = {mark: array("q") for mark in _OTHER}
         self._first: dict[str, tuple[int, str]] = {}
 

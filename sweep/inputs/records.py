@@ -9,7 +9,7 @@ import xxhash
 from numpy.typing import NDArray
 
 from queuesweep.inputs.families import Family
-from queuesweep.inputs.grid import Coordinate, as_span
+from queuesweep.inputs.grid import Coordinate, as_span, joined_name
 from queuesweep.inputs.request import Request
 from queuesweep.inputs.spans import Span
 
@@ -27,10 +27,10 @@ def record_of(request: Request, coords: Mapping[str, Coordinate]) -> dict[str, A
             return value.given()
         if isinstance(value, Family):
             return {"family": type(value).__name__.lower()} | {
-                key: plain(f"{name}_{key}", item) for key, item in vars(value).items()
+                key: plain(joined_name(name, key), item) for key, item in vars(value).items()
             }
         if isinstance(value, Mapping):
-            return {str(key): plain(f"{name}_{key}", item) for key, item in value.items()}
+            return {str(key): plain(joined_name(name, key), item) for key, item in value.items()}
         if value is None or isinstance(value, str):
             return value
         if name not in coords:

@@ -16,7 +16,7 @@ _VALUES_AT_ONCE = 2**20
 
 
 def extents_within(sizes: Mapping[str, int], budget: int) -> dict[str, int]:
-    """The sides of boxes of at most `budget` points, each one contiguous in the order of `sizes`."""
+    """The sides of boxes of at most `budget` points, each contiguous in the order of `sizes`."""
     extents = {}
     for dim, size in reversed(list(sizes.items())):
         pieces = -(-size // max(1, budget))
@@ -51,6 +51,12 @@ def sizes_of(block: Block) -> dict[str, int]:
 def pieces_of(sizes: Mapping[str, int]) -> Iterator[dict[str, slice]]:
     """Blocks that cover a grid, each small enough to hold."""
     return blocks_of(whole_block(sizes), extents_within(sizes, _VALUES_AT_ONCE))
+
+
+def part_of(values: NDArray[Any], leading: Sequence[slice]) -> NDArray[Any]:
+    """A view, even of an array with no dimensions."""
+    where: Any = (*leading, ...)
+    return np.asarray(values[where])
 
 
 def aligned(values: NDArray[Any], dims: Sequence[str], target: Sequence[str]) -> NDArray[Any]:
@@ -94,7 +100,7 @@ class Stored(Source):
         self.values, self.sizes = values, dict(zip(dims, values.shape, strict=True))
 
     def read(self, block: Block = WHOLE) -> NDArray[Any]:
-        return self.values[(*(block.get(dim, slice(None)) for dim in self.sizes), ...)]
+        return part_of(self.values, [block.get(dim, slice(None)) for dim in self.sizes])
 
     def sample(self, block: Block) -> NDArray[Any]:
         return self.read(block)

@@ -57,7 +57,7 @@ def _rounded(values: NDArray[np.float64]) -> NDArray[np.float64]:
     rounded = np.where(places > 0, np.rint(values * scale) / scale, np.rint(values / scale) * scale)
     far = np.abs(places) > 22
     rounded[far] = [float(f"{value:.{_LOG_DIGITS}g}") for value in values[far]]
-    return rounded
+    return np.asarray(rounded)
 
 
 class Generated(Source):

@@ -40,7 +40,7 @@ class Table:
         *,
         lone_column: str = "",
     ) -> None:
-        """`lone_column` names a file of one column of numbers with no header, if that is allowed."""
+        """`lone_column` is the name for a single column with no header, if that is allowed."""
         refuse_unknown("decimal", [decimal or "."], ".,")
         self.path = path
         advice = 'give its code page, as in encoding = "cp1250"'
@@ -145,6 +145,6 @@ class Table:
 
 
 def matching(name: str, choices: list[str]) -> str | None:
-    """The choice that a header means: the same one, or else the only one that differs just in case."""
+    """The choice that a header means: its equal, or the only one that differs just in case."""
     alike = [choice for choice in choices if choice.casefold() == name.casefold()]
     return name if name in choices else alike[0] if len(alike) == 1 else None

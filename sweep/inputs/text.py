@@ -45,7 +45,8 @@ def open_text(
             raise InputError(f"{path} is not a file")
         if (size := path.stat().st_size) > most_bytes:
             raise InputError(
-                f"{path} is too large: it has {byte_size(size)}, and the limit is {byte_size(most_bytes)}"
+                f"{path} is too large: it has {byte_size(size)}, and the limit is "
+                f"{byte_size(most_bytes)}"
             )
         with path.open("rb") as file:
             head = file.read(4096)
@@ -56,7 +57,8 @@ def open_text(
             if _decodes(path, candidate):
                 if not known and candidate == "cp1252":
                     warnings.warn(
-                        f"{path} is not UTF-8, so it is read as Windows-1252; if a label looks wrong, {advice}",
+                        f"{path} is not UTF-8, so it is read as Windows-1252; "
+                        f"if a label looks wrong, {advice}",
                         stacklevel=2,
                     )
                 return path.open(encoding=candidate)

@@ -10,7 +10,7 @@ from queuesweep.models.declaration import Dimension, Extent, Measure, Parameter
 
 CAPACITY = Parameter(
     "N",
-    "capacity, customers in service included",
+    "capacity, service included",
     Number(1, limits.CAPACITY, whole=True, infinite=True),
     "customers",
 )

@@ -18,7 +18,7 @@ Work = Callable[[Mapping[str, float]], float]
 
 @dataclass(frozen=True)
 class Kernel:
-    """A function in `queuesweep.kernels`, reached by import so that workers use their disk cache."""
+    """A function in `queuesweep.kernels`, reached by import so that workers use their cache."""
 
     module: str
     function: str

@@ -25,7 +25,8 @@ def targets_of(find: Mapping[str, Any]) -> dict[str, tuple[Target, Any]]:
         given = find.get(bound) or {}
         if not isinstance(given, Mapping):
             raise InputError(
-                f"{bound} = {shown(given)} is not allowed: it must map measures to values, such as blocking = 1e-9"
+                f"{bound} = {shown(given)} is not allowed: "
+                "it must map measures to values, such as blocking = 1e-9"
             )
         for measure, value in given.items():
             name = f"{measure}_{bound}"
@@ -56,7 +57,8 @@ def _range(
     ends = kind.convert("within", within)
     if ends.shape != (2,) or kind.violations(ends).any() or ends[0] > ends[1]:
         raise InputError(
-            f"within = {shown(within)} is not allowed: it must be the least and the most {sought.name}, each {kind.allowed}"
+            f"within = {shown(within)} is not allowed: "
+            f"it must be the least and the most {sought.name}, each {kind.allowed}"
         )
     return ends[0], ends[1]
 
@@ -113,7 +115,7 @@ def searching(
     ]
     answer = Measure(
         sought.name,
-        f"{goal} {sought.long_name} that meets the targets",
+        f"{goal} value that meets the targets",
         sought.units,
         keep_double=True,
     )

@@ -78,7 +78,8 @@ TANDEM = Model(
             lambda alpha, beta, profile: (
                 ((alpha == 0) | (beta == 0)) & (profile.table == 0).any(axis=1)[profile.row]
             ),
-            "with a factor of 0 in mu_profile, alpha and beta must be above 0, or the line could end up in more than one state",
+            "with a factor of 0 in mu_profile, alpha and beta must be above 0, or the line could "
+            "end up in more than one state",
         ),
     ),
 )

@@ -43,7 +43,8 @@ def draw(result: xr.Dataset, wishes: Wishes) -> Any:
     )
     if wishes.limits and not (0 if log else -np.inf) < wishes.limits[0] < wishes.limits[1] < np.inf:
         raise InputError(
-            f"the range {wishes.limits} is not allowed: it must rise{', from above 0 on a log scale' * log}"
+            f"the range {wishes.limits} is not allowed: "
+            f"it must rise{', from above 0 on a log scale' * log}"
         )
     floor = floor_of(values) if log and not wishes.limits else None
     limits = wishes.limits or (floor and (floor, 3 * values[np.isfinite(values)].max())) or None
@@ -99,10 +100,22 @@ def _panels(layout: Layout, role: str) -> list[tuple[str, dict[Any, int]]]:
     """A title and an index for each value in a role."""
     if role not in layout.names:
         return [("", {})]
-    name = layout.names[role]
+    dim = layout.dim(role)
+    names = [layout.names[role]]
+    if not layout.data[names[0]].attrs:  # numbered cases are known by their parameters
+        names = [
+            str(name)
+            for name, values in layout.data.coords.items()
+            if values.dims == (dim,) and name != dim
+        ] or names
     return [
-        (literal(f"{name} = {label(value)}"), {layout.dim(role): at})
-        for at, value in enumerate(layout.data[name].values)
+        (
+            literal(
+                ", ".join(f"{name} = {label(layout.data[name].values[at])}" for name in names[:4])
+            ),
+            {dim: at},
+        )
+        for at in range(layout.data.sizes[dim])
     ]
 
 

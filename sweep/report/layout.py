@@ -49,7 +49,7 @@ def _best_x(result: xr.Dataset, dims: list[str]) -> str:
         long = result.sizes[dim] >= _ENOUGH_FOR_A_CURVE
         return (
             dim in _NATURAL_X[:2],
-            long and dim in _NATURAL_X,
+            result.sizes[dim] > _MOST["hue"] and dim in _NATURAL_X,
             long and _is_numeric(result, dim),
             dim == "node",
             _is_numeric(result, dim),
@@ -82,7 +82,7 @@ def _roles(result: xr.Dataset, dims: list[str], wishes: Wishes) -> dict[str, str
         if role not in names and free:
             by_size = sorted(free, key=result.sizes.__getitem__)
             if role == "hue":
-                # Labels read best in a legend; else the longest axis, which leaves short ones for panels.
+                # Labels read best in a legend; else a long axis, leaving short ones for panels.
                 names[role] = next(
                     (dim for dim in by_size[::-1] if result[dim].dtype.kind in "OU"), by_size[-1]
                 )
@@ -91,7 +91,8 @@ def _roles(result: xr.Dataset, dims: list[str], wishes: Wishes) -> dict[str, str
             free.remove(names[role])
     if heatmap and "y" not in names:
         raise InputError(
-            f"a heat map needs two dimensions with several values, and this has {listed(dim for dim in dims if result.sizes[dim] > 1)}"
+            "a heat map needs two dimensions with several values, and this has "
+            f"{listed(dim for dim in dims if result.sizes[dim] > 1)}"
         )
     return names
 
@@ -111,7 +112,8 @@ def arrange(result: xr.Dataset, wishes: Wishes) -> Layout:
             != (first.dims, first.attrs.get("units"))
         ):
             raise InputError(
-                f"{measures[0]} and {name} cannot share a figure: only lines with the same units and dimensions can"
+                f"{measures[0]} and {name} cannot share a figure: "
+                "only lines with the same units and dimensions can"
             )
     dims = [str(dim) for dim in first.dims]
     names = _roles(result, dims, wishes)

@@ -74,7 +74,8 @@ def select(result: xr.Dataset, selections: Sequence[str]) -> xr.Dataset:
         name, equals, text = selection.partition("=")
         if not equals:
             raise InputError(
-                f"the selection {selection!r} is not allowed: write NAME=VALUE, NAME=A,B or NAME=LOW:HIGH"
+                f"the selection {selection!r} is not allowed: "
+                "write NAME=VALUE, NAME=A,B or NAME=LOW:HIGH"
             )
         refuse_unknown("coordinate", [name], map(str, {**result.sizes, **result.coords}))
         coordinate = result[name]

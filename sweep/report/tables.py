@@ -28,7 +28,8 @@ def frames(result: xr.Dataset, measures: Sequence[str] = ()) -> Iterator[pd.Data
     for name in names:
         if not set(result[name].dims) <= set(sizes):
             raise InputError(
-                f"{widest} and {name} have different dimensions, so they need separate tables: choose among {listed(names)} with --measure"
+                f"{widest} and {name} have different dimensions, so they need separate tables: "
+                f"choose among {listed(names)} with --measure"
             )
     others = [
         str(name)
@@ -116,6 +117,7 @@ def export(
                 rows = write_csv(frames(result, measures), file)
         if path.exists() and not overwrite and not filecmp.cmp(temporary, path, shallow=False):
             raise InputError(
-                f"{path} exists and holds something else: pass --overwrite to replace it, or choose another name"
+                f"{path} exists and holds something else: "
+                "pass --overwrite to replace it, or choose another name"
             )
     return rows

@@ -60,11 +60,13 @@ def connected(address: str | None) -> Iterator[Any]:
                 )
             except OSError:
                 raise RunError(
-                    f"cannot reach a Dask scheduler at {address} within {_CONNECT_SECONDS} s: check the address, and that it runs"
+                    f"cannot reach a Dask scheduler at {address} within {_CONNECT_SECONDS} s: "
+                    "check the address, and that it runs"
                 ) from None
             except (ValueError, TypeError):
                 raise InputError(
-                    f"scheduler = {address!r} is not allowed: it must be an address such as tcp://host:8786"
+                    f"scheduler = {address!r} is not allowed: "
+                    "it must be an address such as tcp://host:8786"
                 ) from None
         elif "distributed" in sys.modules:
             from dask.base import get_scheduler
@@ -88,7 +90,8 @@ def run_on_cluster(
 ) -> None:
     import distributed
 
-    pending, index_of = iter(indices), {}
+    pending = iter(indices)
+    index_of: dict[Any, int] = {}
     try:
         # A task, unlike scattered data, is simply run again if the worker that holds it dies.
         plan = client.submit(pickle.loads, cloudpickle.dumps(run.plan), pure=False)
@@ -110,7 +113,7 @@ def run_on_cluster(
                 sink(index_of.pop(future), piece)
                 future.release()
     except (
-        distributed.comm.CommClosedError,
+        distributed.comm.core.CommClosedError,
         distributed.client.ClosedClientError,
         CancelledError,
     ) as error:
@@ -127,7 +130,8 @@ def _result(future: Any) -> Piece:
         piece: Piece = future.result()
     except distributed.KilledWorker:
         raise RunError(
-            f"workers keep dying on one block; they may need more memory, or a smaller block size. {_KEPT}"
+            "workers keep dying on one block; they may need more memory, or a smaller block "
+            f"size. {_KEPT}"
         ) from None
     except ImportError as error:
         raise RunError(

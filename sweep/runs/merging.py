@@ -70,12 +70,13 @@ def _refuse_gaps(run: UnfinishedRun, checkpoints: list[Checkpoint]) -> NoReturn:
         else "Run the same command again"
     )
     raise RunError(
-        f"cannot merge {run.workspace.output}; of {count} shards, {'; '.join(problems)}. {remedy}. Nothing was removed."
+        f"cannot merge {run.workspace.output}; of {count} shards, {'; '.join(problems)}. "
+        f"{remedy}. Nothing was removed."
     )
 
 
 def join_shares(run: UnfinishedRun, checkpoints: list[Checkpoint]) -> None:
-    """Streams every block, in the file's order, checking each. The caller holds the result's lock."""
+    """Streams and checks every block, in the file's order. The caller holds the result's lock."""
     workspace, merged = run.workspace, run.workspace.folder / "merged.partial"
     if any(checkpoint.missing for checkpoint in checkpoints):
         _refuse_gaps(run, checkpoints)

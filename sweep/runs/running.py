@@ -49,7 +49,8 @@ def check_options(shard: Any, workers: Any) -> None:
         )
         if not pair or not 0 <= shard[0] < shard[1] <= MAX_SHARDS:
             raise InputError(
-                f"shard = {shown(shard)} is not allowed: it must be I of N, with 0 <= I < N <= {MAX_SHARDS:,}"
+                f"shard = {shown(shard)} is not allowed: "
+                f"it must be I of N, with 0 <= I < N <= {MAX_SHARDS:,}"
             )
 
 
@@ -111,7 +112,14 @@ def run(
                 if takes_over
                 else contextlib.nullcontext()
             ):
-                checkpoints.append(_complete(unfinished, share, execute, counter))
+                try:
+                    checkpoints.append(_complete(unfinished, share, execute, counter))
+                except (
+                    InputError
+                ):  # a limit that only computing reveals: no resume could get past it
+                    if unfinished.manifest.shards is None and not workspace.has_results():
+                        workspace.clear()
+                    raise
         if shard is None:
             _finish(unfinished, checkpoints)
     statuses = tally(entry for checkpoint in checkpoints for entry in checkpoint.entries.values())

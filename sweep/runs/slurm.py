@@ -42,7 +42,8 @@ class Resources:
         for option in self.extra:
             if not option.startswith("--"):
                 raise InputError(
-                    f"the sbatch option {option!r} is not allowed: give its long form, such as --qos=high"
+                    f"the sbatch option {option!r} is not allowed: "
+                    "give its long form, such as --qos=high"
                 )
         named = {
             "partition": self.partition,
@@ -166,7 +167,8 @@ def _refuse_if_queued(workspace: Workspace) -> None:
                 and _slurm("squeue", "--noheader", "--format=%i", f"--jobs={job}").stdout.strip()
             ):
                 raise RunError(
-                    f"job {job} for {workspace.output} is still queued or running. Wait for it, or run: scancel {' '.join(ids.values())}"
+                    f"job {job} for {workspace.output} is still queued or running. "
+                    f"Wait for it, or run: scancel {' '.join(ids.values())}"
                 )
 
 
@@ -179,7 +181,8 @@ def submit(
     check_writable(workspace.output)
     if not shutil.which("sbatch"):
         raise RunError(
-            "sbatch was not found: submit needs a Slurm login node. --dry-run prints the scripts, and `run --shard I/N` suits other batch systems."
+            "sbatch was not found: submit needs a Slurm login node. "
+            "--dry-run prints the scripts, and `run --shard I/N` suits other batch systems."
         )
     _refuse_if_queued(workspace)
     is_new = not workspace.folder.exists()
@@ -192,7 +195,8 @@ def submit(
             workspace, plan, settings, _shard_count(workspace, plan, shards, resources)
         ) as run:
             missing = _missing(run)
-        folder, ids, history = job_folder(workspace), {}, recorded_jobs(workspace)
+        folder, history = job_folder(workspace), recorded_jobs(workspace)
+        ids: dict[str, str] = {}
         folder.mkdir(exist_ok=True)
         for job in _jobs(run, missing, resources):
             script = folder / f"{job.name}.sh"
@@ -205,7 +209,8 @@ def submit(
                 if is_new and not ids:
                     workspace.clear()
                 raise RunError(
-                    f"sbatch refused the {job.name} job: {' '.join((answer.stderr or answer.stdout).split())}"
+                    f"sbatch refused the {job.name} job: "
+                    f"{' '.join((answer.stderr or answer.stdout).split())}"
                 )
             ids[job.name] = number[1]
             with replacing(folder / "jobs.json") as temporary:

@@ -33,7 +33,8 @@ def holds_result(path: Path, plan: Plan, identity: str) -> bool:
 def check_replaceable(path: Path, agreed: bool) -> None:
     if path.exists() and not agreed:
         raise InputError(
-            f"{path} exists, and is not the result of this study with these options: pass --overwrite to replace it, or choose another name"
+            f"{path} exists, and is not the result of this study with these options: "
+            "pass --overwrite to replace it, or choose another name"
         )
 
 
@@ -63,9 +64,15 @@ def _conflict(manifest: Manifest, plan: Plan, settings: Settings, shards: int | 
             for option in ("float32", "zlib")
             if getattr(manifest, option) != bool(getattr(settings, option))
         ]
-        return f"the study or one of its data files has changed since it began (in {', '.join(changed) or 'the order of its values'})"
+        return (
+            "the study or one of its data files has changed since it began (in "
+            f"{', '.join(changed) or 'the order of its values'})"
+        )
     if manifest.kernels != source_hash():
-        return f"it began with another version of the kernels ({manifest.kernels}, and this is {source_hash()})"
+        return (
+            f"it began with another version of the kernels ({manifest.kernels}, and this is "
+            f"{source_hash()})"
+        )
     if shards is not None and manifest.shards != shards:
         began = (
             f"it is split into {manifest.shards} shards"
@@ -79,12 +86,13 @@ def _conflict(manifest: Manifest, plan: Plan, settings: Settings, shards: int | 
 def manifest_for(
     workspace: Workspace, plan: Plan, settings: Settings, shards: int | None
 ) -> tuple[Manifest, bool]:
-    """The manifest that a run would use, and whether it is the one already there. Changes nothing."""
+    """The manifest that a run would use, and whether it is already there. Changes nothing."""
     manifest = workspace.manifest()
     conflict = manifest and _conflict(manifest, plan, settings, shards)
     if conflict and not settings.overwrite:
         raise InputError(
-            f"{workspace.output} has an unfinished run, but {conflict}. Finish it as it began, or pass --overwrite to discard it."
+            f"{workspace.output} has an unfinished run, but {conflict}. "
+            "Finish it as it began, or pass --overwrite to discard it."
         )
     if manifest is None or conflict:
         return Manifest.new(plan, settings, shards), False
@@ -103,7 +111,8 @@ def joining(
         if existed and not resumed:
             if workspace.is_in_use():
                 raise RunError(
-                    f"another run is already writing {workspace.output}. Wait for it, or stop it first."
+                    f"another run is already writing {workspace.output}. "
+                    "Wait for it, or stop it first."
                 )
             workspace.clear(keep_locks=True)
         elif not existed and workspace.has_results():
@@ -129,5 +138,6 @@ def explaining_failures(workspace: Workspace) -> Iterator[None]:
             else str(error.strerror or error)
         )
         raise RunError(
-            f"cannot write {workspace.output}: {cause}. Finished blocks are kept: once there is room, the same command goes on from them."
+            f"cannot write {workspace.output}: {cause}. Finished blocks are kept: "
+            "once there is room, the same command goes on from them."
         ) from error

@@ -36,7 +36,8 @@ def tally(entries: Iterable[Entry]) -> dict[str, int]:
     if flushed:
         counts = ", ".join(f"{count:,} of {name}" for name, count in flushed.items())
         warnings.warn(
-            f"float32 cannot hold some values ({counts}): below 1e-38 they are flushed to 0 or lose digits, and above 3e38 they become inf. "
+            f"float32 cannot hold some values ({counts}): "
+            "below 1e-38 they are flushed to 0 or lose digits, and above 3e38 they become inf. "
             "Ask for log10_blocking, or leave out float32.",
             stacklevel=4,
         )

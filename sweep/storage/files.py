@@ -38,7 +38,8 @@ def check_space(folder: Path, needed: int) -> None:
     free = shutil.disk_usage(folder).free
     if needed > 0 and needed + _SPARE_BYTES > free:
         raise RunError(
-            f"not enough disk space in {folder}: {byte_size(needed + _SPARE_BYTES)} is needed and {byte_size(free)} is free. "
+            f"not enough disk space in {folder}: {byte_size(needed + _SPARE_BYTES)} is needed and "
+            f"{byte_size(free)} is free. "
             "Make room and run the same command again, or ask for fewer measures or float32."
         )
 

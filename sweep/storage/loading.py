@@ -54,7 +54,8 @@ def open_file(path: Path, *, indexes: bool = False) -> xr.Dataset:
 
 def load_run(workspace: Workspace) -> UnfinishedRun:
     damaged = RunError(
-        f"the records in {workspace.folder} are damaged. Run the study again with the same command: its intact blocks are kept."
+        f"the records in {workspace.folder} are damaged. "
+        "Run the study again with the same command: its intact blocks are kept."
     )
     manifest = workspace.manifest()
     if manifest is None:

@@ -38,7 +38,8 @@ def holding(lock: Path, what: str) -> Iterator[None]:
         claim.acquire(timeout=0.5)  # long enough for another process to finish `is_held`
     except filelock.Timeout:
         raise RunError(
-            f"another run ({_owner(lock) or 'starting'}) is already writing {what}. Wait for it, or stop it first."
+            f"another run ({_owner(lock) or 'starting'}) is already writing {what}. "
+            "Wait for it, or stop it first."
         ) from None
     try:
         if previous := _owner(lock):

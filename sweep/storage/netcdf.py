@@ -90,7 +90,7 @@ def _new_file(
 
 
 def write_skeleton(path: Path, plan: Plan, study_id: str) -> dict[str, int]:
-    """A file that lacks only its results. Returns the byte offset of each one's contiguous place."""
+    """A file that lacks only its results. Returns the byte offset of each one's place."""
     import h5py
 
     with _new_file(path, plan, study_id, None) as file:

@@ -17,7 +17,7 @@ _COPY_BYTES = 2**22
 
 
 class Stretch(NamedTuple):
-    """Bytes that are contiguous in the file. A variable's stretches follow each other in its array."""
+    """Contiguous bytes of the file. A variable's stretches follow each other in its array."""
 
     offset: int
     length: int
@@ -50,7 +50,7 @@ class OneAfterAnother:
 
 
 class InResult:
-    """The netCDF file itself. Results go straight to their places, so HDF5 is never open to a crash."""
+    """The netCDF file itself. Results bypass HDF5, so a crash cannot corrupt its structure."""
 
     def __init__(self, plan: Plan, tiling: Tiling, offsets: dict[str, int], size: int) -> None:
         self.plan, self.tiling, self.offsets, self.size = plan, tiling, offsets, size
@@ -73,7 +73,7 @@ class InResult:
             yield Stretch(start + sum(steps), length)
 
     def _frame(self, file: BinaryIO) -> Iterator[tuple[int, bytes]]:
-        """Everything in the file that is not a result: its structure, attributes and coordinates."""
+        """All of the file but its results: the structure, attributes and coordinates."""
         taken = sorted(
             (offset, offset + self.plan.points * self.plan.variables[name].point_bytes)
             for name, offset in self.offsets.items()

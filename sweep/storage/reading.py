@@ -45,5 +45,5 @@ def open_any(path: Path, *, indexes: bool = False) -> xr.Dataset:
 
 
 def open_result(path: str | os.PathLike[str]) -> xr.Dataset:
-    """A result, read lazily. In an unfinished one, what is missing is NaN with the status `pending`."""
+    """A result, read lazily. What an unfinished one lacks is NaN, with the status `pending`."""
     return open_any(Path(path), indexes=True)

@@ -119,7 +119,7 @@ def read_cases(
     encoding: str | None = None,
     decimal: str | None = None,
 ) -> dict[str, xr.DataArray]:
-    """A file with one column per parameter of `model`, as keywords for `solve`, on the dimension `case`.
+    """A file with a column per parameter of `model`, as keywords for `solve` along `case`.
 
     A column called case, name or label names the cases. Other columns must be listed in `keep`,
     and become coordinates.

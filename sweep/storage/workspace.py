@@ -2,6 +2,7 @@
 
 import contextlib
 import heapq
+import os
 import re
 import zipfile
 from collections.abc import Iterable, Sequence
@@ -26,6 +27,7 @@ from queuesweep.storage.settings import Settings, as_stored, digest, study_id
 
 SUFFIX = ".run"
 _BLOCKS_PER_SHARD = 16
+_LONGEST_NAME = 230  # leaves room for our suffixes within the usual 255
 _OUR_FILES = re.compile(
     r"(manifest\.json|inputs\.npz|(shard-\d+|result|merged)\.\w+|setup\.lock|\..+\.tmp)"
 )
@@ -81,13 +83,18 @@ def _balanced(plan: Plan, tiling: Tiling, shards: int) -> list[int]:
 def check_format(version: Any, origin: Path) -> None:
     if version > FORMAT_VERSION:
         raise InputError(
-            f"{origin} has format version {version}, and this queuesweep reads up to {FORMAT_VERSION}: upgrade it"
+            f"{origin} has format version {version}, and this queuesweep reads up to "
+            f"{FORMAT_VERSION}: upgrade it"
         )
 
 
 class Workspace:
     def __init__(self, output: Path) -> None:
-        self.output = output.resolve() if output.is_symlink() else output
+        if not output.name or len(os.fsencode(output.name)) > _LONGEST_NAME:
+            raise InputError(
+                f"cannot write {output}: give a file name of 1 to {_LONGEST_NAME} bytes"
+            )
+        self.output = output.resolve() if os.path.islink(output) else output  # noqa: PTH114 (never raises)
         self.folder = self.output.with_name(self.output.name + SUFFIX)
         self.inputs = self.folder / "inputs.npz"
 

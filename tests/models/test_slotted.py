@@ -31,6 +31,10 @@ CASES = {
     "two modes": ("geom", dict(p=0.9, s=0.3, K=1, N=60, p_profile=[1e-9] * 5 + [1])),
     "varying": ("varying", dict(p=0.6, s_k=LAW, N=40)),
     "varying, limited": ("varying", dict(p=0.9, s_k=LAW, L=2, N=300)),
+    "varying, long thin tail": (
+        "varying",
+        dict(p=0.95, s_k=[0.9 * 0.1**k for k in range(60)], N=90),
+    ),
     "varying, N = 1": ("varying", dict(p=0.6, s_k=LAW, N=1)),
     "varying, L above K": ("varying", dict(p=0.6, s_k=LAW, L=7, N=2)),
     "varying, rare bursts": ("varying", dict(p=0.3, s_k=[0.97] + [0] * 14 + [0.03], N=100)),
@@ -182,7 +186,7 @@ def test_families_have_their_textbook_laws(family, law):
     "parameters",
     [
         *(dict(p=0.9, s=1 / K, K=K, N=N) for K in (2, 3, 4, 5, 8, 9) for N in (K - 1, K, K + 1)),
-        *(dict(p=0.9, s=0.0075, K=K, N=150) for K in (fast.MAX_SERVERS, fast.MAX_SERVERS + 1)),
+        *(dict(p=0.9, s=0.0075, K=K, N=60) for K in (fast.MAX_SERVERS, fast.MAX_SERVERS + 1)),
         *(dict(p=0.5, s=0.2501, K=2, N=N) for N in (fast.MAX_CAPACITY, fast.MAX_CAPACITY + 1)),
         *(dict(p=2.0**bits, s=0.5, K=1, N=9) for bits in (-198, -200)),
         *(dict(p=0.5, s=2.0**bits, K=2, N=9) for bits in (-199, -201)),

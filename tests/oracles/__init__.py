@@ -1,4 +1,4 @@
-"""Chains built from the event rules and solved in high precision. They share no code with the package."""
+"""Chains built from the event rules and solved in high precision, with none of the package."""
 
 import mpmath
 

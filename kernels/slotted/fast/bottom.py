@@ -29,6 +29,8 @@ from queuesweep.kernels.slotted.queues import Queues
 
 # The status of a series whose chances to rise or fall are too small for doubles.
 DECLINED = -1
+# The far end of a long tail would pass through the subnormal numbers, which are slow.
+_SHORT_TAIL, _NEGLIGIBLE_TAIL = 16, 2.0**-900
 
 
 class Tables(NamedTuple):
@@ -108,7 +110,8 @@ def enter(window: Window, bottom: Bottom, n: int, scale: Scale, joining: Lanes) 
         window.fall[m] = fall = fma(comes, with_arrival, stays_away * held)
         below, mass = fma(fall, window.mass[lower], below), fma(fall, window.mass[lower], mass)
         number = fma(fall, window.number[lower], number)
-        tail[m] = more = fma(joining, tail[m - 1] - held, held) if bottom.binomial else held
+        more = fma(joining, tail[m - 1] - held, held) if bottom.binomial else held
+        tail[m] = where(more < _NEGLIGIBLE_TAIL, 0.0, more) if n > _SHORT_TAIL else more
         with_arrival, held = where(bottom.sync, held, more), tail[m - 1]
     window.mass[n], window.number[n], window.fall[n + 1] = mass, number, lanes(0.0)
     return below

@@ -4,6 +4,8 @@ import functools
 import math
 from collections.abc import Callable
 
+import numpy as np
+
 from queuesweep.kernels.arrays import Floats, Integers, Statuses
 from queuesweep.kernels.jit import inline, variant
 from queuesweep.kernels.simd import (
@@ -16,18 +18,24 @@ from queuesweep.kernels.simd import (
     load_column,
     lowest,
     stack_strip,
+    strip,
     tile,
     where,
+    workspace,
 )
 from queuesweep.kernels.slotted.fast.bottom import Tables, enter, make_room, tabulate
 from queuesweep.kernels.slotted.fast.measures import USUAL, Full, Results, derive, write
-from queuesweep.kernels.slotted.fast.steady import Stretch, advance, advance_in_registers
+from queuesweep.kernels.slotted.fast.steady import SLIDE, Stretch, advance, advance_in_registers
 from queuesweep.kernels.slotted.fast.window import Window, first_scale
 from queuesweep.kernels.slotted.queues import Queues
 
-MAX_SERVERS = 128
+MAX_SERVERS = 4096
 # Beyond this, doubling in wide numbers beats stepping in doubles.
 MAX_CAPACITY = 16_384
+
+
+def scratch(depth: int) -> tuple[Integers, Floats]:
+    return np.empty(WIDTH, np.int64), workspace(7, depth + SLIDE + 2)
 
 
 @inline
@@ -64,11 +72,12 @@ def compiled(binomial: bool, in_registers: bool) -> Callable[..., bool]:
         outs: tuple[Floats, ...],
         status: Statuses,
         capacities: Integers,
+        work: Floats,
     ) -> bool:
-        """`capacities` is scratch for `WIDTH` numbers. Returns whether any series was declined."""
+        """The last two arguments are `scratch`. Returns whether any series was declined."""
         keep_loops_rolled()
-        window = Window(stack_strip(), stack_strip(), stack_strip())
-        tables = Tables(stack_strip(), stack_strip(), stack_strip(), stack_strip())
+        window = Window(strip(work, 0), strip(work, 1), strip(work, 2))
+        tables = Tables(strip(work, 3), strip(work, 4), strip(work, 5), strip(work, 6))
         results = Results(stack_strip(), len(outs[4]) + len(outs[5]) + len(outs[6]) > 0)
         shared, any_declined = len(N) == 1, False
         for start in range(0, len(order), WIDTH):

@@ -1,15 +1,17 @@
-"""Steps above state K, where h(n) = reward(n) / u + Σ fall(m) h(n − m) has constant coefficients."""
+"""Steps above state K, where h(n) = reward(n) / u + Σ fall(m) h(n − m) with constant falls."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 from queuesweep.kernels.arrays import Integers
 from queuesweep.kernels.jit import inline, routine
-from queuesweep.kernels.simd import STACK_LENGTH, any_lane, fma, lanes, stack_strip
+from queuesweep.kernels.simd import any_lane, fma, lanes, stack_strip
 from queuesweep.kernels.slotted.fast.measures import Full, Results, derive
 from queuesweep.kernels.slotted.fast.window import Scale, Window, is_large, rescaled
 
 MOST_IN_REGISTERS = 8
+# In memory the window slides this far before it is copied back.
+SLIDE = 64
 
 
 class Stretch(NamedTuple):
@@ -89,7 +91,7 @@ def advance(window: Window, stretch: Stretch, full: Full, scale: Scale, results:
         while n < stretch.capacities[slot]:
             if any_lane(is_large(mass[at])):
                 scale = rescaled(window, at, depth, scale)
-            if at == STACK_LENGTH - 1:
+            if at == depth + SLIDE:
                 _slide_back(window, at, depth)
                 at = depth
             n, at, new_mass = n + 1, at + 1, scale.unit * full.per_rise
