@@ -33,14 +33,16 @@ def listed(names: Iterable[Any]) -> str:
     return ", ".join(items[:_MOST_CHOICES]) + extra if items else "none"
 
 
-def unknown(what: str, name: Any, choices: Iterable[str], *, where: str = "") -> InputError:
+def nearest(name: Any, choices: Iterable[str]) -> str | None:
     by_folded = {choice.casefold(): choice for choice in choices}
     close = difflib.get_close_matches(str(name)[:100].casefold(), by_folded, n=1, cutoff=0.5)
-    guess = f" Did you mean {by_folded[close[0]]!r}?" if close else ""
-    place = f" {where}" if where else ""
-    return InputError(
-        f"unknown {what} {shown(name)}{place}.{guess} Allowed: {listed(by_folded.values())}."
-    )
+    return by_folded[close[0]] if close else None
+
+
+def unknown(what: str, name: Any, choices: Iterable[str], *, where: str = "") -> InputError:
+    allowed, place = list(choices), f" {where}" if where else ""
+    guess = f" Did you mean {close!r}?" if (close := nearest(name, allowed)) else ""
+    return InputError(f"unknown {what} {shown(name)}{place}.{guess} Allowed: {listed(allowed)}.")
 
 
 def refuse_unknown(

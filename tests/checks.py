@@ -1,11 +1,13 @@
 """Comparisons and helpers that many tests share."""
 
+import contextlib
 import os
 import subprocess
 import sys
 import time
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
@@ -39,6 +41,15 @@ def assert_matches(result, exact, tolerance=1e-10):
 def assert_same_values(found, expected):
     """Bit for bit, with the same coordinates."""
     xr.testing.assert_equal(found.load(), expected.load())
+
+
+def read_exactly(csv):
+    """Older pandas parsers lose a last digit, which Python's own never does."""
+    table = pd.read_csv(csv, dtype=str)
+    for name in table:
+        with contextlib.suppress(ValueError):
+            table[name] = table[name].map({"True": 1, "False": 0}.get if name == "sync" else float)
+    return table
 
 
 def in_a_process(*arguments, **options):

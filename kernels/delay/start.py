@@ -6,6 +6,9 @@ import numpy as np
 
 from queuesweep.kernels.arrays import Floats
 
+# `found` comes in this unit, so that the few admitted in a crushing overload keep their digits.
+CERTAIN = 2.0**900
+
 
 class Line(NamedTuple):
     """Arrays have a row for each point, or one row for all."""

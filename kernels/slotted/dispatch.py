@@ -107,13 +107,14 @@ def _solve_general(
 
 
 def solve_distribution(
-    distribution: Floats, status: NDArray[np.int8], queues: Queues, N: Floats
+    distribution: Floats, status: NDArray[np.int8], queues: Queues, N: Floats, certain: float = 1.0
 ) -> None:
     from queuesweep.kernels.slotted.distribution import distribute, scratch
 
     distribution[...] = 0
     order = lane_order(len(status), queues.base, queues.depth, N[:, 0])
-    distribute(queues, order, N, distribution, status, scratch(int(queues.depth.max())))
+    distribute(queues, order, N, distribution, certain, status, scratch(int(queues.depth.max())))
+    np.minimum(distribution, certain, out=distribution)
 
 
 def _reach(queues: Queues, N: Floats) -> int:

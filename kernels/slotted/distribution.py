@@ -73,15 +73,21 @@ def _descend(
             fall = where_wide(capacity == n, chain.fall_when_full[m], chain.fall[m])
             inflow[m] = inflow[m + 1] + fall * chance
         if n < states:
-            store(out, chain.series, offset + n, minimum(narrow(chance), 1.0))
+            store(out, chain.series, offset + n, narrow(chance))
     return total
 
 
 @kernel
 def distribute(
-    queues: Queues, order: Integers, N: Floats, out: Floats, status: Statuses, work: Floats
+    queues: Queues,
+    order: Integers,
+    N: Floats,
+    out: Floats,
+    certain: float,
+    status: Statuses,
+    work: Floats,
 ) -> None:
-    """`out` arrives holding zeros."""
+    """`out` arrives holding zeros. Its rows will sum to `certain`."""
     inflow, states = wide_strip(work, CHAIN_STRIPS), out.shape[2]
     start = 0
     while start < len(order):
@@ -101,7 +107,7 @@ def distribute(
             flag(status, series, column, unstable, UNSTABLE)
             total = _descend(chain, capacity, top, root, inflow, wide(1.0), out, offset, 0)
             weight = where_wide(
-                unstable, 0.0, wide(1.0) / (total + where(endless, root / gap, 0.0))
+                unstable, 0.0, wide(certain) / (total + where(endless, root / gap, 0.0))
             )
             _descend(chain, capacity, top, root, inflow, weight, out, offset, states)
             if any_lane(endless):

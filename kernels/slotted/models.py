@@ -8,7 +8,7 @@ import numpy as np
 from queuesweep.kernels import arrays
 from queuesweep.kernels.arrays import Floats, Integers, Laws, Outputs
 from queuesweep.kernels.delay.measures import DELAY_MEASURES, solve_delays
-from queuesweep.kernels.delay.start import Line
+from queuesweep.kernels.delay.start import CERTAIN, Line
 from queuesweep.kernels.laws import BinomialTable, Precise, tail_sums
 from queuesweep.kernels.slotted.dispatch import solve_distribution, solve_means
 from queuesweep.kernels.slotted.queues import FIRST_ROW, NO_TABLE, UNUSED, Queues
@@ -146,12 +146,14 @@ def _solve(
 
 def _line(queues: Queues, offer_laws: Floats, capacity: Floats) -> Line:
     chances = np.empty((len(capacity), 1, int(capacity.max()) + 1))
-    solve_distribution(chances, np.zeros((len(capacity), 1), np.int8), queues, capacity[:, None])
+    solve_distribution(
+        chances, np.zeros((len(capacity), 1), np.int8), queues, capacity[:, None], CERTAIN
+    )
     states = np.minimum(np.arange(chances.shape[2]), queues.profile.shape[1] - 1)
-    found = (
-        chances[:, 0]
-        * queues.profile[queues.profile_row[:, None], states]
-        * (queues.p > 0)[:, None]
+    factors = queues.profile[queues.profile_row[:, None], states] * (queues.p > 0)[:, None]
+    # A factor can be huge where p is tiny.
+    found = chances[:, 0] * (
+        factors / np.maximum(queues.profile.max(axis=1), 1)[queues.profile_row, None]
     )
     if queues.binomial:
         servers = np.minimum(queues.servers, capacity)

@@ -32,6 +32,8 @@ from queuesweep.kernels.simd import (
 
 _SERIES = 13
 _NEGLIGIBLE = 1e-140
+# The series of one busy period die out long before the content's own, and end at this size.
+_SPENT = 1e-45
 
 
 def scratch(upstream: Floats, own: Floats, states: int) -> Floats:
@@ -109,7 +111,9 @@ def distribute(
         zt[0] = z[0] * through[0]
         h[0] = 1.0 / (1.0 - zt[0])
         jump_tail[0] = h[0] * z_tail[0]
-        for n in range(1, states + 1):
+        last, alive = 0, h[0] > 0.0
+        while last < states and any_lane(alive):
+            n = last = last + 1
             # Coefficient n of θ^k is slopes[k] θ[n] plus a rest made of earlier coefficients.
             rest = rests = lanes(0.0)
             theta[n] = rest
@@ -127,19 +131,22 @@ def distribute(
                     fma(v_tail[k], powers[n], through[n]),
                 )
             zt[n] = _flushed(_product(z, through, n, 0, min(n, reach)))
-            h[n] = _flushed(_product(zt, h, n, 1, n if degree else 0) * h[0])
-            jump_tail[n] = _flushed(_product(z_tail, h, n, 0, min(n, reach)))
+            h[n] = _flushed(_product(zt, h, n, 1, n) * h[0])
+            jump_tail[n] = _product(z_tail, h, n, 0, min(n, reach))
+            alive &= jump_tail[n] + h[n] + busy[n] > _SPENT
+            for kept in (jump_tail, h, busy):
+                kept[n] = where(alive, kept[n], 0.0)
 
         empty = load(p_empty, series)
         low = empty / z[0]  # Q(0) + Q(1): from both, the content after the slot is what arrives
         taken[0] = low
         for n in range(1, states):
-            rising = low * fma(z[0], busy[n], jump_tail[n]) + _product(
-                jump_tail, taken, n, 1, n - 1 if degree else min(n - 1, reach)
-            )
+            rising = _product(jump_tail, taken, n, 1, min(n - 1, last))
+            if n <= last:
+                rising = fma(low, fma(z[0], busy[n], jump_tail[n]), rising)
             taken[n] = _flushed(rising / root)  # Q(n + 1)
         h[0] = zt[0] * h[0]
         for n in range(states):
             q[n] = _product(z, taken, n, 0, min(n, reach))  # D
             moved[n] = q[n] if n > 1 else (q[0] + q[1] if n else lanes(0.0))
-            store(out, series, n, minimum(q[n] + _product(moved, h, n, 1, n if degree else 0), 1.0))
+            store(out, series, n, minimum(q[n] + _product(h, moved, n, 0, min(n, last)), 1.0))

@@ -19,7 +19,6 @@ from queuesweep.kernels.simd import (
     lanes,
     load,
     load_column,
-    minimum,
     narrow,
     store,
     strip,
@@ -92,7 +91,7 @@ def _write_states(
     head, scale, chance = 0, tilted.unit * empty, narrow(empty)
     for n in range(int(min(states, highest(top) + 2.0))):
         value = where(top >= n, chance, where(top + 1.0 == n, above_top, 0.0))
-        store(out, series, column * states + n, minimum(value, 1.0))
+        store(out, series, column * states + n, value)
         y = _following(tilted, ring, head, reach, n)
         head, scale = _push(ring, head, reach, y), scale * tilted.growth
         chance = narrow(scale * y)
@@ -164,7 +163,14 @@ def ascend(arrivals: Arrivals, order: Integers, N: Floats, outs: Outs, work: Flo
             if len(outs.distribution):
                 above = full if arrivals.concentrator else zero
                 _write_states(
-                    outs.distribution, series, column, tilted, spare_ring, empty, top, above
+                    outs.distribution,
+                    series,
+                    column,
+                    tilted,
+                    spare_ring,
+                    empty * outs.certain,
+                    top,
+                    above,
                 )
             if len(outs.departure_distribution):
                 _write_states(

@@ -29,6 +29,7 @@ class Outs(NamedTuple):
     overflow_infinite: Floats
     distribution: Floats
     departure_distribution: Floats
+    certain: float  # what a distribution sums to
 
 
 @routine

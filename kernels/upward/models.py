@@ -14,7 +14,7 @@ from queuesweep.kernels.arrays import (
     wanted,
 )
 from queuesweep.kernels.delay.measures import DELAY_MEASURES, solve_delays
-from queuesweep.kernels.delay.start import Line
+from queuesweep.kernels.delay.start import CERTAIN, Line
 from queuesweep.kernels.report import sheet_of
 from queuesweep.kernels.upward.ascend import ascend, scratch
 from queuesweep.kernels.upward.finish import Outs
@@ -40,6 +40,7 @@ def batch(out: Outputs, *, a_k: Laws, s: Floats, N: Floats, sync: Floats, **dela
             {"distribution": found, "status": np.zeros((len(series), 1), np.int8)},
             part,
             capacity[:, None],
+            CERTAIN,
         )
         return Line(
             found[:, 0],
@@ -64,14 +65,16 @@ def concentrator(out: Outputs, *, load: Floats, inputs: Floats, N: Floats) -> No
     _solve(out, Arrivals(True, load, inputs, *no_law, terms, _ONE, _ONE, slack(_ONE, load)), N)
 
 
-def _solve(out: Outputs, arrivals: Arrivals, N: Floats) -> None:
+def _solve(out: Outputs, arrivals: Arrivals, N: Floats, certain: float = 1.0) -> None:
     outs = Outs(
         sheet_of(out),
         *wanted(out, "overflow", "overflow_infinite"),
         *wanted(out, *_DISTRIBUTIONS, ndim=3),
+        certain,
     )
     outs.distribution[...] = outs.departure_distribution[...] = 0
     order = lane_order(len(out["status"]), arrivals.terms, N[:, 0])
     ascend(arrivals, order, N, outs, scratch(int(arrivals.terms.max())))
-    for name in _DISTRIBUTIONS:
+    for name in out.keys() & _DISTRIBUTIONS:
+        np.minimum(out[name], certain, out=out[name])
         fill_cut_off(out, name)

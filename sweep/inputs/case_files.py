@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from queuesweep.errors import InputError, unknown
+from queuesweep.errors import InputError, nearest, unknown
 from queuesweep.inputs.kinds import Choice, Kind, Number
 from queuesweep.inputs.numerals import NumberColumn, looks_numeric
 from queuesweep.inputs.tables import Table, matching
@@ -76,6 +76,8 @@ def _places(table: Table, known: list[str]) -> dict[str, int]:
             continue
         name = matching(title, known) or (DIMENSION if matching(title, _LABEL_COLUMNS) else None)
         if name is None:
+            if nearest(title, known) is None and table.skips_remarks(title):
+                continue
             cause = unknown("column", title, [*known, DIMENSION])
             raise table.error(table.header_row, f"{cause} To keep another column, list it in keep.")
         name = "_".join(name.split())

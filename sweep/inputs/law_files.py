@@ -68,9 +68,13 @@ def read_laws(
         _column(name, offered, path)
         for name in ([columns] if isinstance(columns, str) else columns or ())
     ]
-    names = names or [name for name in offered if not (trace and name.casefold() in _CLOCKS)]
+    names = names or [
+        name
+        for name in offered
+        if not (trace and name.casefold() in _CLOCKS) and not table.skips_remarks(name)
+    ]
     if not names:
-        raise table.error(table.header_row, "there is no column of values")
+        raise table.error(table.header_row, "there is no column of numbers")
     return (
         _from_traces(table, names)
         if k_name is None

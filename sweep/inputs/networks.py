@@ -15,6 +15,9 @@ from queuesweep.inputs.kinds import Kind
 from queuesweep.inputs.sources import WHOLE, Block
 from queuesweep.kernels.arrays import Integers
 
+# netCDF and xarray take minutes over thousands of scalar coordinates. The study still has them.
+_MOST_NODES_WITH_COORDINATES = 100
+
 
 class Network(Field):
     """Nodes numbered so that each comes before the one that it feeds."""
@@ -116,15 +119,17 @@ class PerNode(Kind):
         network = earlier[self.network]
         assert isinstance(network, Network)
         values, nodes = network.numbered(name, value), list(network.number)
-        return ByNode(
-            {
-                node: self.item.bind(
-                    joined_name(name, nodes[node]),
-                    item,
-                    grid,
-                    {"long_name": f"{attrs['long_name']} at {nodes[node]}"},
-                    earlier,
-                )
-                for node, item in values.items()
-            }
-        )
+        fields = {}
+        for node, item in values.items():
+            described = {"long_name": f"{attrs['long_name']} at {nodes[node]}"}
+            fields[node] = self.item.bind(
+                joined_name(name, nodes[node]), item, grid, described, earlier
+            )
+        if len(fields) > _MOST_NODES_WITH_COORDINATES:
+            for fixed in [
+                key
+                for key, given in grid.coords.items()
+                if key.startswith(f"{name}_") and not given.source.dims
+            ]:
+                del grid.coords[fixed]
+        return ByNode(fields)

@@ -2,6 +2,7 @@
 
 import csv
 import itertools
+import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -61,6 +62,9 @@ class Table:
                 f"{path} has no header row with {expected}" if head else f"{path} is empty"
             )
         self.convention = Convention(decimal, self.delimiter)
+        self._sample = [
+            cells for number, cells in _rows(head, self.delimiter) if number > self.header_row
+        ]
         names = [name for name in self.header if name]
         for name in names:
             if names.count(name) > 1:
@@ -89,6 +93,20 @@ class Table:
             len(cells) <= len(header[1]) and any(map(looks_numeric, cells)) for cells in body
         )
         return (sound / max(len(body), 1) if header[1] else -1, len(header[1])), *header, delimiter
+
+    def skips_remarks(self, name: str) -> bool:
+        """Whether a column holds only words, in which case it says that it leaves them out."""
+        place = self.header.index(name)
+        cells = [row[place] for row in self._sample if row[place:] and row[place]]
+        remarks = bool(cells) and not any(
+            looks_numeric(cell) or cell.startswith("#") for cell in cells
+        )
+        if remarks:
+            warnings.warn(
+                f"{self.path}: the column {name!r} holds no numbers, so it is left out",
+                stacklevel=2,
+            )
+        return remarks
 
     def error(self, row: int, cause: str, column: str = "") -> InputError:
         return InputError(f"{self.place(column, row)}: {cause}")

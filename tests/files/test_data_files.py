@@ -52,6 +52,13 @@ def test_a_code_page_is_never_guessed_silently(folder):
     assert list(qs.read_laws(saved("k,Łódź\n0,1", "cp1250"), encoding="cp1250")) == ["Łódź"]
 
 
+def test_a_column_of_remarks_is_left_out_with_a_warning(folder):
+    with pytest.warns(UserWarning, match="'Remarks' holds no numbers"):
+        assert qs.read_laws(saved("k,a,Remarks\n0,0.5,checked\n1,0.5,")) == {"a": [0.5, 0.5]}
+    with pytest.warns(UserWarning, match="'Remarks' holds no numbers"):
+        assert list(qs.read_cases(saved("p,Remarks\n0.5,checked"), "geom")) == ["p"]
+
+
 def test_counts_and_traces(folder):
     assert qs.read_laws(saved("k;a\n0;1.000\n2;3.000"), values="counts", decimal=",") == {
         "a": [0.25, 0, 0.75]

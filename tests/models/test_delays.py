@@ -57,6 +57,17 @@ def test_against_a_tagged_customer(model, parameters, sync):
     )
 
 
+@pytest.mark.parametrize(
+    ("model", "parameters"), [("geom", dict(p=0.5, K=2)), ("batch", dict(a_k=[0.2, 0.5, 0.3]))]
+)
+def test_the_few_admitted_in_a_crushing_overload(model, parameters):
+    parameters = parameters | dict(s=1e-90, N=3)
+    assert_close(
+        qs.solve(model, **parameters, measures="delay_distribution", delays=4).delay_distribution,
+        Queue(model, **parameters).delays(4),
+    )
+
+
 def test_a_short_dimension_reports_what_it_cuts_off():
     point = dict(p=0.5, s=0.25, K=3, N=12)
     result = qs.solve("geom", **point, measures="delay_distribution", delays=5)

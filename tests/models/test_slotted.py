@@ -27,6 +27,10 @@ CASES = {
     "hardly any traffic": ("geom", dict(p=1e-300, s=0.5, K=2, N=6)),
     "nearly certain": ("geom", dict(p=1.0, s=1 - 1e-12, K=2, N=6)),
     "discouraged": ("geom", dict(p=0.8, s=0.2, K=3, N=30, p_profile=[1, 1.2, 0.9, 0.5, 0.7])),
+    "nearly certain arrivals": (
+        "geom",
+        dict(p=1 - 3e-8, s=0.2, K=1, N=3, p_profile=[1, 1 - 7e-10]),
+    ),
     "door closes": ("geom", dict(p=0.8, s=0.2, K=2, N=9, p_profile=[1, 1, 0.5, 0, 1])),
     "two modes": ("geom", dict(p=0.9, s=0.3, K=1, N=60, p_profile=[1e-9] * 5 + [1])),
     "varying": ("varying", dict(p=0.6, s_k=LAW, N=40)),

@@ -3,18 +3,17 @@ import os
 import subprocess
 from pathlib import Path
 
-import pandas as pd
 import pytest
 import xarray as xr
 
 import queuesweep as qs
-from checks import COMMAND, in_a_process
+from checks import COMMAND, in_a_process, read_exactly
 from queuesweep.cli.catalogue import shipped_studies
 from queuesweep.models import MODELS
 
 
 def table(outcome):
-    return pd.read_csv(io.StringIO(outcome.out), float_precision="round_trip")
+    return read_exactly(io.StringIO(outcome.out))
 
 
 def test_solve_prints_a_table(cli):

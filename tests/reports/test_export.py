@@ -10,6 +10,7 @@ import pytest
 import xarray as xr
 
 import queuesweep as qs
+from checks import read_exactly
 from queuesweep.report import tables
 
 LABELS = ["=1+1", "+x", "-y", "@z", 'a,"b"\rc', "plain"]
@@ -28,11 +29,7 @@ def result(folder):
 def test_floats_read_back_exactly_across_many_chunks(cli, result, monkeypatch, name):
     monkeypatch.setattr(tables, "_ROWS_AT_ONCE", 7)
     assert "108 rows" in cli(f"export out.nc -o {name}").out
-    table = (
-        pd.read_csv(name, float_precision="round_trip")
-        if name.endswith("csv")
-        else pd.read_parquet(name)
-    )
+    table = read_exactly(name) if name.endswith("csv") else pd.read_parquet(name)
     expected = result.to_dataframe(["p", "s_k", "N", "sync"]).reset_index()
     for column in ("p", "N", "sync", "blocking", "mean_number", "mean_delay"):
         np.testing.assert_array_equal(table[column], expected[column])
