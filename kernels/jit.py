@@ -5,6 +5,7 @@ import hashlib
 import logging
 import os
 import tempfile
+import threading
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -19,6 +20,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Kernels allocate nothing, so reference counting (`_nrt`) would only cost time in inner loops.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_SETTING_LOCK = threading.Lock()
 
 
 def _processor() -> str:
@@ -80,12 +82,14 @@ def kernel(function: Function) -> Function:
 
     Call it with one signature only: processes that compile different ones at once can swap them.
     """
-    folder = cache_directory()
-    configured, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder or "")
-    try:
-        return cast(Function, numba.njit(cache=folder is not None, **_OPTIONS)(function))
-    finally:
-        numba.config.CACHE_DIR = configured
+    # Numba reads this setting when a kernel is defined, which threads can do at the same moment.
+    with _SETTING_LOCK:
+        folder = cache_directory()
+        configured, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder or "")
+        try:
+            return cast(Function, numba.njit(cache=folder is not None, **_OPTIONS)(function))
+        finally:
+            numba.config.CACHE_DIR = configured
 
 
 def variant(name: str) -> Callable[[Function], Function]:

@@ -6,12 +6,11 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from queuesweep.api import find, simulate, solve, sweep
+    from queuesweep.api import find, read_cases, simulate, solve, sweep
     from queuesweep.errors import InputError, RunError
     from queuesweep.inputs.families import Bernoulli, Binomial, Geometric, Poisson
     from queuesweep.inputs.law_files import read_laws
     from queuesweep.storage.reading import open_result
-    from queuesweep.storage.study_files import read_cases
     from queuesweep.study import Study
     from queuesweep.traces import equivalent_queue
 
@@ -35,9 +34,8 @@ __all__ = [
 
 # Names load on first use, so that the command line starts without NumPy, Numba or Dask.
 _HOMES = {
-    "api": ("find", "simulate", "solve", "sweep"),
+    "api": ("find", "read_cases", "simulate", "solve", "sweep"),
     "errors": ("InputError", "RunError"),
-    "storage.study_files": ("read_cases",),
     "inputs.families": ("Bernoulli", "Binomial", "Geometric", "Poisson"),
     "inputs.law_files": ("read_laws",),
     "storage.reading": ("open_result",),

@@ -5,11 +5,15 @@ names, and a string such as "0.8 / K" is derived from other parameters. `states`
 the lengths of the `state` and `delay` dimensions, and `block_size` the most points in one task.
 """
 
+import os
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
+from queuesweep.inputs.case_files import cases_in
+from queuesweep.models import model_named
 from queuesweep.study import Study
 
 
@@ -85,3 +89,24 @@ def simulate(
     return Study(model, measures=measures, simulate=settings, **parameters).solve(
         block_size=block_size
     )
+
+
+def read_cases(
+    path: str | os.PathLike[str],
+    model: str,
+    *,
+    keep: Sequence[str] = (),
+    encoding: str | None = None,
+    decimal: str | None = None,
+) -> dict[str, xr.DataArray]:
+    """A file with a column per parameter of `model`, as keywords for `solve` along `case`.
+
+    A column called case, name or label names the cases. Other columns must be listed in `keep`,
+    and become coordinates.
+    """
+    kinds = {parameter.name: parameter.kind for parameter in model_named(model).parameters}
+    columns = cases_in(
+        Path(path), {**dict.fromkeys(keep), **kinds}, encoding=encoding, decimal=decimal
+    )
+    kept = {name: column for name, column in columns.items() if name not in kinds}
+    return {name: column.assign_coords(kept) for name, column in columns.items() if name in kinds}

@@ -1,7 +1,6 @@
 """Labelled datasets, computed at once or lazily."""
 
 import functools
-import json
 import operator
 import uuid
 from collections.abc import Callable, Mapping
@@ -10,26 +9,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-import queuesweep
+from queuesweep.engine.attributes import global_attrs
 from queuesweep.engine.evaluation import Arrays, allocate, evaluate, fill, in_result_order
 from queuesweep.engine.machine import check_fits_in_memory
 from queuesweep.engine.plan import Plan
 from queuesweep.engine.scheduling import run_on_threads, runs_in_this_process
 from queuesweep.engine.tiling import Tiling
 from queuesweep.inputs.sources import Block, whole_block
-
-FORMAT_VERSION = 1
-
-
-def global_attrs(plan: Plan) -> dict[str, Any]:
-    return {
-        "Conventions": "CF-1.11",
-        "model": plan.model.name,
-        "method": plan.model.method,
-        "study": json.dumps(plan.record, ensure_ascii=False),
-        "queuesweep_version": queuesweep.__version__,
-        "format_version": np.int32(FORMAT_VERSION),
-    }
 
 
 def labelled(plan: Plan, arrays: Mapping[str, Any]) -> xr.Dataset:

@@ -1,6 +1,7 @@
 """Computes one block."""
 
 import math
+import threading
 from collections.abc import Mapping
 from typing import Any
 
@@ -18,13 +19,30 @@ _SERIES_AT_ONCE = 2**16
 _SCRATCH_VALUES = 2**20
 
 
-def allocate(plan: Plan, sizes: Mapping[str, int]) -> Arrays:
+class Recycler(threading.local):
+    """Gives each thread the same memory for every block: fresh pages cost more than solving."""
+
+    def __init__(self) -> None:
+        self.buffers: Arrays = {}
+
+    def empty(self, name: str, shape: tuple[int, ...], dtype: np.dtype[Any]) -> NDArray[Any]:
+        size = math.prod(shape)
+        if name not in self.buffers or self.buffers[name].size < size:
+            self.buffers[name] = np.empty(size, dtype)
+        return self.buffers[name][:size].reshape(shape)
+
+
+def allocate(plan: Plan, sizes: Mapping[str, int], recycler: Recycler | None = None) -> Arrays:
     """Results for a box of the grid, laid out as the kernels write them."""
-    shape = [sizes[dim] for dim in plan.memory_order]
-    return {
-        name: np.empty((*shape, *variable.sizes.values()), variable.dtype)
-        for name, variable in plan.variables.items()
-    }
+    box, arrays = [sizes[dim] for dim in plan.memory_order], {}
+    for name, variable in plan.variables.items():
+        shape = (*box, *variable.sizes.values())
+        arrays[name] = (
+            recycler.empty(name, shape, variable.dtype)
+            if recycler
+            else np.empty(shape, variable.dtype)
+        )
+    return arrays
 
 
 def in_result_order(plan: Plan, arrays: Arrays) -> Arrays:
@@ -36,8 +54,8 @@ def in_result_order(plan: Plan, arrays: Arrays) -> Arrays:
     }
 
 
-def evaluate(plan: Plan, block: Block) -> Arrays:
-    arrays = allocate(plan, sizes_of(block))
+def evaluate(plan: Plan, block: Block, recycler: Recycler | None = None) -> Arrays:
+    arrays = allocate(plan, sizes_of(block), recycler)
     fill(plan, block, arrays, block)
     return in_result_order(plan, arrays)
 

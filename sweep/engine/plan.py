@@ -13,6 +13,9 @@ from queuesweep.inputs.grid import Attributes, Coordinate
 from queuesweep.inputs.sources import WHOLE, Block
 from queuesweep.models.declaration import Measure, Model
 
+# Over this many capacities, kernels can sort the series for less than a reordered result costs.
+_LONG_PASS = 32
+
 
 @dataclass(frozen=True)
 class Variable:
@@ -69,6 +72,8 @@ class Plan:
     @cached_property
     def series_dims(self) -> tuple[str, ...]:
         """The other dimensions, ordered so that series that run well together are neighbours."""
+        if math.prod(self.sizes[dim] for dim in self.shared_dims) >= _LONG_PASS:
+            return tuple(dim for dim in self.sizes if dim not in self.shared_dims)
         grouping = {p.name for p in self.model.parameters if p.groups}
         mixed = {
             dim for name, given in self.fields.items() if name not in grouping for dim in given.dims

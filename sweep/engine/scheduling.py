@@ -1,8 +1,10 @@
 """Runs numbered tasks on the Dask scheduler that is in force."""
 
 import itertools
+import os
 import sys
 from collections.abc import Callable, Iterable
+from typing import Any
 
 from queuesweep.engine.machine import cores
 
@@ -10,13 +12,25 @@ from queuesweep.engine.machine import cores
 _TASKS_PER_GRAPH = 1024
 
 
+def configured_scheduler() -> Any:
+    """Dask's choice, or None. Asking Dask imports `distributed`, so this asks only if it must."""
+    if "dask" not in sys.modules and "DASK_SCHEDULER" not in os.environ:
+        return None
+    import dask.base
+
+    if "distributed" not in sys.modules and dask.config.get("scheduler", None) is None:
+        return None
+    return dask.base.get_scheduler()
+
+
 def runs_in_this_process() -> bool:
     """Whether tasks can write straight into this process's arrays."""
-    if "dask" not in sys.modules:
+    scheduler = configured_scheduler()
+    if scheduler is None:
         return True
-    from dask import base, local, threaded
+    from dask import local, threaded
 
-    return base.get_scheduler() in (None, threaded.get, local.get_sync)
+    return scheduler in (threaded.get, local.get_sync)
 
 
 def thread_count(workers: int | None = None) -> int:
@@ -32,11 +46,11 @@ def _take_next(task: Callable[[int], None], following: Callable[[], int]) -> Non
 def run_on_threads(
     task: Callable[[int], None], indices: Iterable[int], workers: int | None = None
 ) -> None:
-    from dask import base, local, threaded
+    from dask import local, threaded
 
     get = (
         local.get_sync
-        if workers is None and base.get_scheduler() is local.get_sync
+        if workers is None and configured_scheduler() is local.get_sync
         else threaded.get
     )
     pending = iter(indices)

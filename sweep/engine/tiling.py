@@ -9,7 +9,8 @@ from queuesweep.engine.plan import Plan
 from queuesweep.inputs.kinds import Number
 from queuesweep.inputs.sources import Block, blocks_of, extents_within, sizes_of, whole_block
 
-_BLOCK_BYTES = 2**25
+# Small blocks reach the file while still in the cache; a huge study needs larger ones to keep few.
+_SMALL_BLOCK_BYTES, _LARGE_BLOCK_BYTES, _MANY_BLOCKS = 2**23, 2**25, 2**16
 # Long enough to dwarf Dask's overhead, and short enough to lose little to an interruption.
 _SHORTEST_NS, _LONGEST_NS = 3e6, 2e9
 _ENOUGH_BLOCKS = 32
@@ -53,7 +54,11 @@ class Tiling:
         per_series, per_point = plan.work()
         total = series_count * (per_series + shared_count * per_point)
         duration = min(max(total / _ENOUGH_BLOCKS, _SHORTEST_NS), _LONGEST_NS, total / at_least)
-        points = max(1, _BLOCK_BYTES // plan.point_bytes)
+        size = min(
+            max(plan.points * plan.point_bytes // _MANY_BLOCKS, _SMALL_BLOCK_BYTES),
+            _LARGE_BLOCK_BYTES,
+        )
+        points = max(1, size // plan.point_bytes)
         fewest = min(fewest, series_count)
         # Cutting the shared axis repeats its pass, so a piece must be worth at least one.
         worth_a_pass = max(duration / fewest, per_series) / per_point

@@ -7,7 +7,6 @@ from typing import Any, TypeVar
 
 import numpy as np
 import pydantic
-import xarray as xr
 
 from queuesweep.errors import InputError, refuse_unknown, shown
 from queuesweep.inputs.families import FAMILIES
@@ -118,7 +117,9 @@ class Decoder:
             span.start, span.stop, span.step, None if span.num is None else int(span.num), span.log
         )
 
-    def _array(self, name: str, table: _ArrayTable) -> xr.DataArray:
+    def _array(self, name: str, table: _ArrayTable) -> Any:
+        import xarray as xr  # slow, and most studies never need it
+
         if table.variable is not None and self.variable is None:
             raise InputError(
                 f"{name} refers to the variable {table.variable}, which only a result file has"

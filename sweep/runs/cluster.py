@@ -4,7 +4,6 @@ import contextlib
 import itertools
 import logging
 import pickle
-import sys
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from typing import Any
@@ -12,6 +11,7 @@ from typing import Any
 import cloudpickle
 
 import queuesweep
+from queuesweep.engine.scheduling import configured_scheduler
 from queuesweep.errors import InputError, RunError, import_extra, listed
 from queuesweep.inputs.sources import Block
 from queuesweep.kernels.fingerprint import source_hash
@@ -51,7 +51,6 @@ def _check_workers(client: Any) -> None:
 def connected(address: str | None) -> Iterator[Any]:
     """A client for the address, or else the active one; None if work stays in this process."""
     with contextlib.ExitStack() as stack:
-        client = None
         if address is not None:
             distributed = import_extra("distributed", "cluster")
             try:
@@ -68,10 +67,8 @@ def connected(address: str | None) -> Iterator[Any]:
                     f"scheduler = {address!r} is not allowed: "
                     "it must be an address such as tcp://host:8786"
                 ) from None
-        elif "distributed" in sys.modules:
-            from dask.base import get_scheduler
-
-            client = getattr(get_scheduler(), "__self__", None)
+        else:
+            client = getattr(configured_scheduler(), "__self__", None)
         if client is not None:
             _check_workers(client)
         yield client

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import psutil
 
+from queuesweep.engine.evaluation import Recycler
 from queuesweep.engine.plan import Plan
 from queuesweep.engine.scheduling import thread_count
 from queuesweep.engine.tiling import Tiling, cost_of
@@ -37,10 +38,10 @@ def total_cost(plan: Plan, tiling: Tiling) -> float:
 def estimate(plan: Plan, settings: Settings, shards: int | None, workers: int | None) -> Estimate:
     tiling = tiling_for(plan, settings, shards)
     block = tiling[(len(tiling) - 1) // 2]
-    seconds = []
+    seconds, recycler = [], Recycler()
     for _ in range(2):  # the first time may include compiling
         started = time.perf_counter()
-        compute_piece(plan, settings.float32, block)
+        compute_piece(plan, settings.float32, block, recycler)
         seconds.append(time.perf_counter() - started)
     threads = min(thread_count(workers), len(tiling))
     memory = (

@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+from queuesweep.engine.evaluation import Recycler
 from queuesweep.engine.plan import Plan
 from queuesweep.engine.scheduling import run_on_threads
 from queuesweep.engine.tiling import points_in
@@ -149,11 +150,12 @@ class _Counter:
 
 
 def _run_here(workers: int | None, run: UnfinishedRun, indices: Sequence[int], sink: Sink) -> None:
-    run_on_threads(
-        lambda index: sink(index, compute_piece(run.plan, run.manifest.float32, run.tiling[index])),
-        indices,
-        workers and int(workers),
-    )
+    recycler = Recycler()
+
+    def task(index: int) -> None:
+        sink(index, compute_piece(run.plan, run.manifest.float32, run.tiling[index], recycler))
+
+    run_on_threads(task, indices, workers and int(workers))
 
 
 def _complete(run: UnfinishedRun, share: int, execute: Executor, counter: _Counter) -> Checkpoint:

@@ -51,6 +51,12 @@ def write_block(file: BinaryIO, placement: Placement, index: int, arrays: Arrays
     file.flush()
 
 
+def _start_writing_back(file: BinaryIO) -> None:
+    """Lets the disk work while we compute, and frees the cache for the next block."""
+    if hasattr(os, "posix_fadvise"):
+        os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+
 @contextlib.contextmanager
 def reserved(path: Path, size: int) -> Iterator[BinaryIO]:
     """Opens a file for writing with all its space claimed, so that a full disk shows at once."""
@@ -151,6 +157,8 @@ class Checkpoint:
                         self.entries[index] = entry
                         if time.monotonic() - synced > _SYNC_SECONDS:
                             sync()
+                        else:
+                            _start_writing_back(data)
 
             try:
                 yield write

@@ -1,10 +1,11 @@
 """Recovers a plan from a study file, a result file or an unfinished run."""
 
+from __future__ import annotations
+
 import json
 import zipfile
 from pathlib import Path
-
-import xarray as xr
+from typing import TYPE_CHECKING
 
 from queuesweep.engine.checking import make_plan
 from queuesweep.engine.plan import Plan
@@ -12,6 +13,9 @@ from queuesweep.errors import InputError, RunError
 from queuesweep.inputs.decoding import Decoder
 from queuesweep.storage.study_files import read_study, request_from
 from queuesweep.storage.workspace import SUFFIX, UnfinishedRun, Workspace, check_format
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 _SIGNATURES = (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05")
 
@@ -34,6 +38,8 @@ def open_file(path: Path, *, indexes: bool = False) -> xr.Dataset:
             if path.exists()
             else f"there is no result or unfinished run at {path}"
         )
+    import xarray as xr  # slow, and a new run never needs it
+
     try:
         result = xr.open_dataset(
             path,

@@ -2,23 +2,32 @@
 
 import contextlib
 import errno
+import sys
+import threading
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import netCDF4
 import numpy as np
-from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
-from queuesweep.engine.datasets import global_attrs
+from queuesweep.engine.attributes import global_attrs
 from queuesweep.engine.evaluation import Arrays
 from queuesweep.engine.plan import Plan
 from queuesweep.engine.tiling import Tiling
 from queuesweep.inputs.grid import Coordinate
 from queuesweep.inputs.sources import Block, pieces_of
 
-# The library is not thread-safe even across files, so we share the lock that xarray's readers take.
-LOCK: Any = NETCDF4_PYTHON_LOCK
+_OWN_LOCK = threading.Lock()
+
+
+def _library_lock() -> Any:
+    """netCDF is not thread-safe even across files, so we share xarray's lock if that is in use."""
+    if "xarray" not in sys.modules:
+        return _OWN_LOCK
+    from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
+
+    return NETCDF4_PYTHON_LOCK
 
 
 def _write_coordinate(file: netCDF4.Dataset, name: str, coordinate: Coordinate) -> None:
@@ -46,7 +55,7 @@ def _new_file(
     path: Path, plan: Plan, study_id: str, chunks: Tiling | None
 ) -> Iterator[netCDF4.Dataset]:
     try:
-        with LOCK, netCDF4.Dataset(path, "w", format="NETCDF4") as file:
+        with _library_lock(), netCDF4.Dataset(path, "w", format="NETCDF4") as file:
             file.set_fill_off()
             file.setncatts(global_attrs(plan) | {"study_id": study_id})
             own_sizes = {
@@ -98,7 +107,7 @@ def write_skeleton(path: Path, plan: Plan, study_id: str) -> dict[str, int]:
             file[name][(0,) * file[name].ndim or ...] = (
                 0  # HDF5 reserves the place at the first write
             )
-    with LOCK, h5py.File(path, "r", locking=False) as file:
+    with _library_lock(), h5py.File(path, "r", locking=False) as file:
         return {name: int(file[name].id.get_offset()) for name in plan.variables}
 
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from queuesweep.engine.evaluation import Arrays, evaluate
+from queuesweep.engine.evaluation import Arrays, Recycler, evaluate
 from queuesweep.engine.plan import Plan
 from queuesweep.inputs.sources import Block
 from queuesweep.models.status import STATUSES
@@ -23,8 +23,11 @@ def count_statuses(status: np.typing.NDArray[np.int8]) -> list[int]:
     return [int(np.count_nonzero(status == code)) for code in STATUSES]
 
 
-def compute_piece(plan: Plan, float32: bool, block: Block) -> Piece:
-    exact, stored, flushed = evaluate(plan, block), {}, {}
+def compute_piece(
+    plan: Plan, float32: bool, block: Block, recycler: Recycler | None = None
+) -> Piece:
+    """With a `recycler`, the piece lasts only until its thread computes another."""
+    exact, stored, flushed = evaluate(plan, block, recycler), {}, {}
     for name, variable in as_stored(plan, float32).variables.items():
         with np.errstate(over="ignore", under="ignore"):
             stored[name] = np.asarray(exact[name], variable.dtype, order="C")

@@ -1,17 +1,13 @@
 """Reads a study file, or a record in the same vocabulary, as a request."""
 
-import os
 import re
 import tomllib
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import xarray as xr
-
 from queuesweep.errors import InputError, listed
 from queuesweep.inputs import limits
-from queuesweep.inputs.case_files import cases_in
 from queuesweep.inputs.decoding import Decoder, FileTable, Schema, checked
 from queuesweep.inputs.families import Family
 from queuesweep.inputs.kinds import Kind
@@ -92,6 +88,8 @@ def request_from(data: Mapping[str, Any], decoder: Decoder, origin: str) -> Requ
 def _cases(
     value: Any, kinds: Mapping[str, Kind], others: list[Any], decoder: Decoder
 ) -> dict[str, Any]:
+    from queuesweep.inputs.case_files import cases_in  # loads xarray, which is slow
+
     table = checked(_CasesTable, {"file": value} if isinstance(value, str) else value, "cases")
     arguments = [
         item
@@ -109,24 +107,3 @@ def _cases(
         **kinds,
     }
     return cases_in(decoder.path(table), allowed, encoding=table.encoding, decimal=table.decimal)
-
-
-def read_cases(
-    path: str | os.PathLike[str],
-    model: str,
-    *,
-    keep: Sequence[str] = (),
-    encoding: str | None = None,
-    decimal: str | None = None,
-) -> dict[str, xr.DataArray]:
-    """A file with a column per parameter of `model`, as keywords for `solve` along `case`.
-
-    A column called case, name or label names the cases. Other columns must be listed in `keep`,
-    and become coordinates.
-    """
-    kinds = {parameter.name: parameter.kind for parameter in model_named(model).parameters}
-    columns = cases_in(
-        Path(path), {**dict.fromkeys(keep), **kinds}, encoding=encoding, decimal=decimal
-    )
-    kept = {name: column for name, column in columns.items() if name not in kinds}
-    return {name: column.assign_coords(kept) for name, column in columns.items() if name in kinds}

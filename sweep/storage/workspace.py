@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from queuesweep.engine.datasets import FORMAT_VERSION
+from queuesweep.engine.attributes import FORMAT_VERSION
 from queuesweep.engine.plan import Plan
 from queuesweep.engine.tiling import Tiling, cost_of, points_in
 from queuesweep.errors import InputError
