@@ -52,7 +52,7 @@ def summary(result: Summary, shard: str | None = None) -> None:
     )
     kept = (
         f" ({result.points - result.computed:,} were already done)"
-        if result.computed < result.points
+        if result.computed < result.points and (result.computed or shard)
         else ""
     )
     statuses = ", ".join(f"{count:,} {name}" for name, count in result.statuses.items()) or "none"

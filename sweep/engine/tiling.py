@@ -1,5 +1,6 @@
 """Cuts a grid into blocks, the units that are scheduled, stored and resumed."""
 
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -15,7 +16,7 @@ _SMALL_BLOCK_BYTES, _LARGE_BLOCK_BYTES, _MANY_BLOCKS = 2**23, 2**25, 2**16
 _SHORTEST_NS, _LONGEST_NS = 3e6, 2e9
 _ENOUGH_BLOCKS = 32
 # Where the shared axis is not the last, blocks this wide keep a file's writes long.
-_SERIES_FOR_LONG_WRITES = 512
+_SERIES_FOR_LONG_WRITES = 2048
 _BLOCK_SIZE = Number(1, 2**40, whole=True)
 
 
@@ -41,9 +42,10 @@ class Tiling:
         series = {dim: plan.sizes[dim] for dim in order if dim not in plan.shared_dims}
         shared = {dim: plan.sizes[dim] for dim in order if dim in plan.shared_dims}
         series_count, shared_count = math.prod(series.values()), math.prod(shared.values())
-        fewest = (
-            plan.model.lanes if order[len(series) :] == tuple(shared) else _SERIES_FOR_LONG_WRITES
+        inner = math.prod(
+            plan.sizes[dim] for dim in itertools.takewhile(series.__contains__, reversed(order))
         )
+        fewest = max(plan.model.lanes, min(inner, _SERIES_FOR_LONG_WRITES) if shared else 1)
         if block_size is not None:
             points = _BLOCK_SIZE.single("block_size", block_size)
             along = extents_within(shared, int(points))

@@ -58,8 +58,9 @@ class NumberColumn:
 
     def append(self, cell: str, row: int) -> None:
         """Raises ValueError with the cause."""
-        if cell.isascii() and cell.isdigit():
-            self.values.append(float(cell))
+        mark = self.convention.mark
+        if cell.isascii() and (cell.replace(mark, "", 1) if mark else cell).isdigit():
+            self.values.append(float(cell.replace(",", ".")))
             return
         text = cell if cell.isascii() else cell.translate(_TYPOGRAPHY)
         percent = text.endswith("%")

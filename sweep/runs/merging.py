@@ -37,7 +37,7 @@ def merge(output: Path) -> Summary:
 
 
 @contextlib.contextmanager
-def _writer(run: UnfinishedRun, path: Path) -> Iterator[Callable[[int, Arrays], None]]:
+def _writer(run: UnfinishedRun, path: Path) -> Iterator[Callable[[int, Arrays], object]]:
     from queuesweep.storage.netcdf import compressed_writer
 
     if run.manifest.zlib:

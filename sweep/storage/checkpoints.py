@@ -41,14 +41,17 @@ def _bytes_of(values: np.typing.NDArray[np.generic]) -> memoryview:
     return values.reshape(-1).view(np.uint8).data
 
 
-def write_block(file: BinaryIO, placement: Placement, index: int, arrays: Arrays) -> None:
+def write_block(file: BinaryIO, placement: Placement, index: int, arrays: Arrays) -> int:
+    """Returns the number of stretches that it took."""
+    writes = 0
     for name, values in arrays.items():
         data = _bytes_of(values)
         for offset, length in placement.stretches(index, name):
             file.seek(offset)
             file.write(data[:length])
-            data = data[length:]
+            data, writes = data[length:], writes + 1
     file.flush()
+    return writes
 
 
 def _start_writing_back(file: BinaryIO) -> None:
@@ -152,12 +155,12 @@ class Checkpoint:
                 )
                 with lock:
                     if is_open:
-                        write_block(data, placement, index, piece.arrays)
+                        writes = write_block(data, placement, index, piece.arrays)
                         print(sealed(entry), end="", file=journal, flush=True)
                         self.entries[index] = entry
                         if time.monotonic() - synced > _SYNC_SECONDS:
                             sync()
-                        else:
+                        elif writes == len(piece.arrays):  # else its pages await other blocks
                             _start_writing_back(data)
 
             try:

@@ -172,7 +172,7 @@ def test_a_disk_that_fills_up_and_is_then_cleared(cli, study, expected, monkeypa
         if next(room, None) is None:
             write(file, placement, index, {"blocking": arrays["blocking"]})
             raise OSError(errno.ENOSPC, "No space left on device")
-        write(file, placement, index, arrays)
+        return write(file, placement, index, arrays)
 
     with monkeypatch.context() as patch:
         patch.setattr(checkpoints, "write_block", filling)
