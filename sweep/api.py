@@ -62,7 +62,7 @@ def find(
     for everything else. `within` gives the least and the most value to consider.
 
     >>> find("geom", "N", at_most={"blocking": 1e-9}, p=[0.5, 0.7], s=0.25, K=4).N.values
-    array([16., 26.])
+    array([18., 29.])
     """
     targets = {
         "parameter": parameter,

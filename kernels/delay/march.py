@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 from queuesweep.kernels.arrays import UNDEFINED, Floats, Integers, Statuses
 from queuesweep.kernels.delay.start import Start
-from queuesweep.kernels.jit import inline, kernel
+from queuesweep.kernels.jit import kernel
 from queuesweep.kernels.simd import (
     WIDTH,
-    Lanes,
     any_lane,
     flag,
+    flushed,
     fma,
     lanes,
     load,
@@ -34,11 +34,6 @@ class Outs(NamedTuple):
     delay_cut_off: Floats
     delay_quantile: Floats
     deadline_miss: Floats
-
-
-@inline
-def _flushed(value: Lanes) -> Lanes:
-    return where(value < _NEGLIGIBLE, 0.0, value)
 
 
 @kernel
@@ -77,7 +72,7 @@ def march(
         leaving, serving = leaving / admitted, serving / admitted
         present = serving
         for w in range(1, last + 1):
-            waiting[w] = _flushed(load_column(start.waiting, series, w - 1) / admitted)
+            waiting[w] = flushed(load_column(start.waiting, series, w - 1) / admitted, _NEGLIGIBLE)
             present += waiting[w]
 
         for out in (outs.delay_cut_off, outs.deadline_miss):
@@ -102,12 +97,12 @@ def march(
                 through = fma(waiting[w], gain_at_least[w], through)
             leaving = where(own_clock, serving * s, through)
             staying = where(s < 0.5, serving - serving * s, serving * (1.0 - s))
-            serving = present = _flushed(where(own_clock, staying + through, 0.0))
+            serving = present = flushed(where(own_clock, staying + through, 0.0), _NEGLIGIBLE)
             for w in range(1, last + 1):
                 chance = lanes(0.0)
                 for k in range(min(reach, last - w) + 1):
                     chance = fma(gain[k], waiting[w + k], chance)
-                waiting[w] = _flushed(chance)
+                waiting[w] = flushed(chance, _NEGLIGIBLE)
                 present += waiting[w]
 
         for out in (outs.delay_cut_off, outs.deadline_miss, outs.delay_quantile):

@@ -25,7 +25,7 @@ from queuesweep.kernels.simd.arithmetic import (
     where_wide,
     wide,
 )
-from queuesweep.kernels.simd.elementary import exp, has_bit, log10, power
+from queuesweep.kernels.simd.elementary import exp, flushed, has_bit, log10, power
 from queuesweep.kernels.simd.hints import keep_loops_rolled
 from queuesweep.kernels.simd.memory import (
     flag,
@@ -60,6 +60,7 @@ __all__ = [
     "exponent",
     "flag",
     "floor",
+    "flushed",
     "fma",
     "has_bit",
     "highest",

@@ -47,6 +47,12 @@ def exp(value: Lanes) -> Wide:
 
 
 @inline
+def flushed(value: Lanes, negligible: float) -> Lanes:
+    """Keeps a decaying value out of the subnormal numbers, which are slow."""
+    return where(value < negligible, 0.0, value)
+
+
+@inline
 def has_bit(count: Lanes, bit: float) -> Mask:
     """Whether a whole number includes the power of two `bit`."""
     upper = floor(count * (1.0 / bit))

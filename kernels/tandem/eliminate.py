@@ -6,14 +6,13 @@ from typing import Any, NamedTuple
 
 from queuesweep.kernels.arrays import Floats, Integers
 from queuesweep.kernels.binomial import VANISHING_BITS
-from queuesweep.kernels.jit import inline, routine, variant
-from queuesweep.kernels.report import Place, Result, Sheet, put, report
+from queuesweep.kernels.jit import inline, variant
+from queuesweep.kernels.report import Place
 from queuesweep.kernels.simd import (
     WIDTH,
-    Lanes,
-    Strip,
     Wide,
     any_lane,
+    flushed,
     inverse_scale,
     is_zero,
     lanes,
@@ -21,12 +20,10 @@ from queuesweep.kernels.simd import (
     load,
     load_column,
     lowest,
-    minimum,
     multiply_add,
     narrow,
     shifted,
     stack_strip,
-    store_where,
     tile,
     where,
     where_wide,
@@ -36,14 +33,24 @@ from queuesweep.kernels.simd import (
     workspace,
 )
 from queuesweep.kernels.tandem.level import Numbers, factorise, stationary, until_exit, weighted
+from queuesweep.kernels.tandem.outputs import (
+    ALPHA_BUSY,
+    ALPHA_IDLE,
+    BETA_BUSY,
+    EMPTY,
+    END,
+    LEVEL,
+    NUMBER,
+    SQUARE,
+    Outs,
+    write_means,
+    write_states,
+)
 from queuesweep.kernels.tandem.rules import ALPHA, BETA, LAM, MU, NONE, PHASES, POSITIONS, rules_for
 
-# Where each reward starts. The first three give the usual measures.
-_ALPHA_IDLE, _ALPHA_BUSY, _NUMBER, _LEVEL, _BETA_BUSY, _EMPTY, _END = range(0, 7 * PHASES, PHASES)
-_SQUARE = PHASES * PHASES
 # Doubles serve rates within this ratio of each other, since a level then scales rewards by < 2^180.
 MAX_PLAIN_RATIO = 2.0**40
-_LOW, _CENTRE, _HIGH = 2.0**200, 2.0**400, 2.0**700
+_NEGLIGIBLE, _LOW, _CENTRE, _HIGH = 1e-250, 2.0**200, 2.0**400, 2.0**700
 
 
 class Rates(NamedTuple):
@@ -55,15 +62,8 @@ class Rates(NamedTuple):
     profile_row: Integers
 
 
-class Outs(NamedTuple):
-    sheet: Sheet
-    station_mean: Floats
-    distribution: Floats
-    joint_distribution: Floats
-
-
 def scratch(levels: int) -> Floats:
-    return workspace(1, _SQUARE * (levels + 1), wide=True)
+    return workspace(1, SQUARE * (levels + 1), wide=True)
 
 
 @inline
@@ -75,58 +75,6 @@ def _positive(rate: Wide, place_in_line: int) -> Wide:
     return where_wide(
         is_zero(rate), shifted(1.0, VANISHING_BITS * 4.0 ** (3 - place_in_line)), rate
     )
-
-
-@routine
-def _write_means(
-    outs: Outs, place: Place, position: int, lam: Lanes, totals: Strip[Wide], top: Wide, below: Wide
-) -> None:
-    idle, busy = totals[_ALPHA_IDLE], totals[_ALPHA_BUSY]
-    blocked, admitted = (top, below) if position == 0 else (busy, idle)
-    traffic, mass, zero = lam > 0.0, idle + busy, lanes(0.0)
-    per_mass = where_wide(traffic, wide(1.0) / mass, 0.0)
-    result = Result(
-        blocked * per_mass,
-        admitted * per_mass * lam,
-        totals[_NUMBER] * per_mass,
-        zero,
-        narrow(totals[_EMPTY] / mass),
-        zero,
-        mass,
-        zero > 0.0,
-    )
-    report(outs.sheet, place, result)
-    for station in range(3 if len(outs.station_mean) else 0):
-        small = _ALPHA_BUSY if station == (1 if position == 0 else 0) else _BETA_BUSY
-        mean = narrow(totals[_LEVEL if station == position else small] * per_mass)
-        put(outs.station_mean, Place(place.series, 3 * place.column + station, place.mask), mean)
-
-
-@routine
-def _write_states(
-    outs: Outs, place: Place, top: int, weights: Strip[Wide], mass: Wide, returns: Strip[Wide]
-) -> None:
-    """`returns` holds the matrices that turn each level's weights into those of the one below."""
-    series, column, mask = place
-    states = max(outs.distribution.shape[2], outs.joint_distribution.shape[2])
-    lower = wide_stack_strip()
-    for level in range(top, -1, -1):
-        if level < states:
-            at, total = column * states + level, wide(0.0)
-            for i in range(PHASES):
-                total += weights[i]
-                store_where(
-                    outs.joint_distribution,
-                    series,
-                    PHASES * at + i,
-                    mask,
-                    minimum(narrow(weights[i] / mass), 1.0),
-                )
-            store_where(outs.distribution, series, at, mask, minimum(narrow(total / mass), 1.0))
-        for j in range(PHASES):
-            lower[j] = weighted(weights, returns, _SQUARE * level + PHASES * j)
-        for j in range(PHASES):
-            weights[j] = lower[j]
 
 
 @functools.cache
@@ -196,9 +144,9 @@ def compiled(position: int, plain: bool) -> Callable[..., None]:
                     _positive(wide(alpha), alpha_place),
                     _positive(wide(beta), beta_place),
                 )
-            for index in range(_SQUARE):
+            for index in range(SQUARE):
                 landing[index] = 0.0
-            for index in range(_END):
+            for index in range(END):
                 rewards[index] = 0.0
             rate[MU], scale, unit = 0.0, wide(_CENTRE), lanes(_CENTRE)
             level = 0
@@ -213,40 +161,38 @@ def compiled(position: int, plain: bool) -> Callable[..., None]:
                         else:
                             rate[MU] = _positive(wide(mu) * factor, position + 1)
                     speed, n = rate[MU], float(level)
-                    for index in range(_SQUARE):
+                    for index in range(SQUARE):
                         which = within[index // PHASES, index % PHASES]
                         rates[index] = 0.0 if which == NONE else rate[which]
                     for j in range(PHASES):
                         if landings >> j & 1:
                             fold(landing, PHASES * j, speed, rates, j, PHASES)
                     if plain:
-                        size = rewards[_ALPHA_IDLE] + rewards[_ALPHA_BUSY] + unit
+                        size = rewards[ALPHA_IDLE] + rewards[ALPHA_BUSY] + unit
                         if any_lane((size > _HIGH) | (size < _LOW)):
                             factor = inverse_scale(size) * _CENTRE
-                            for index in range(_END):
-                                rewards[index] = where(
-                                    rewards[index] * factor < 1e-250, 0.0, rewards[index] * factor
-                                )
+                            for index in range(END):
+                                rewards[index] = flushed(rewards[index] * factor, _NEGLIGIBLE)
                             scale *= factor
-                            unit = where(narrow(scale) < 1e-250, 0.0, narrow(scale))
+                            unit = flushed(narrow(scale), _NEGLIGIBLE)
                     if level == target:
                         stationary(rates, factors, weights)
                         for i in range(PHASES):
                             own[i], exits[i] = (
                                 0.0,
-                                rewards[_ALPHA_IDLE + i] + rewards[_ALPHA_BUSY + i],
+                                rewards[ALPHA_IDLE + i] + rewards[ALPHA_BUSY + i],
                             )
                         fold(exits, 0, speed, own, 0, 1)
-                        totals[_END] = weighted(weights, own, 0)
-                    enter(rewards, _ALPHA_IDLE, speed, own, unit, (1.0, 1.0, 0.0, 0.0))
-                    enter(rewards, _ALPHA_BUSY, speed, own, unit, (0.0, 0.0, 1.0, 1.0))
-                    enter(rewards, _NUMBER, speed, own, unit, (n, n + 1.0, n + 1.0, n + 2.0))
+                        totals[END] = weighted(weights, own, 0)
+                    enter(rewards, ALPHA_IDLE, speed, own, unit, (1.0, 1.0, 0.0, 0.0))
+                    enter(rewards, ALPHA_BUSY, speed, own, unit, (0.0, 0.0, 1.0, 1.0))
+                    enter(rewards, NUMBER, speed, own, unit, (n, n + 1.0, n + 1.0, n + 2.0))
                     if extras:
-                        enter(rewards, _LEVEL, speed, own, unit, (n, n, n, n))
-                        enter(rewards, _BETA_BUSY, speed, own, unit, (0.0, 1.0, 0.0, 1.0))
+                        enter(rewards, LEVEL, speed, own, unit, (n, n, n, n))
+                        enter(rewards, BETA_BUSY, speed, own, unit, (0.0, 1.0, 0.0, 1.0))
                         enter(
                             rewards,
-                            _EMPTY,
+                            EMPTY,
                             speed,
                             own,
                             unit,
@@ -254,14 +200,14 @@ def compiled(position: int, plain: bool) -> Callable[..., None]:
                         )
 
                     if level == target:
-                        for at in range(0, _END, PHASES):
+                        for at in range(0, END, PHASES):
                             totals[at] = weighted(weights, rewards, at)
                         place = Place(series, column, capacity == n)
                         top = scale * (weights[0] + weights[1] + weights[2] + weights[3])
-                        _write_means(outs, place, position, lam, totals, top, totals[_END])
+                        write_means(outs, place, position, lam, totals, top, totals[END])
                         if not plain and with_states:
-                            mass = (totals[_ALPHA_IDLE] + totals[_ALPHA_BUSY]) / scale
-                            _write_states(outs, place, level, weights, mass, returns)
+                            mass = (totals[ALPHA_IDLE] + totals[ALPHA_BUSY]) / scale
+                            write_states(outs, place, level, weights, mass, returns)
                         target = lowest(where(capacity > n, capacity, 2.0**60))
 
                     for i in range(PHASES):
@@ -272,11 +218,11 @@ def compiled(position: int, plain: bool) -> Callable[..., None]:
                             for i in range(PHASES):
                                 landing[PHASES * j + i] = rate[up_rate] if up_to[i] == j else 0.0
                             until_exit(rates, landing, PHASES * j)
-                    until_exit(rates, rewards, _ALPHA_IDLE)
-                    until_exit(rates, rewards, _ALPHA_BUSY)
-                    until_exit(rates, rewards, _NUMBER)
+                    until_exit(rates, rewards, ALPHA_IDLE)
+                    until_exit(rates, rewards, ALPHA_BUSY)
+                    until_exit(rates, rewards, NUMBER)
                     if extras:
-                        for at in range(_LEVEL, _END, PHASES):
+                        for at in range(LEVEL, END, PHASES):
                             until_exit(rates, rewards, at)
                     level += 1
                     if not plain and with_states:
@@ -285,7 +231,7 @@ def compiled(position: int, plain: bool) -> Callable[..., None]:
                         )
                         following = _positive(wide(mu) * factor, position + 1)
                         for j in range(PHASES):
-                            at = _SQUARE * level + PHASES * j
+                            at = SQUARE * level + PHASES * j
                             for i in range(PHASES):
                                 own[i], returns[at + i] = 1.0 if i == j else 0.0, wide(0.0)
                             until_exit(rates, own, 0)

@@ -15,7 +15,8 @@ from queuesweep.kernels.arrays import (
 )
 from queuesweep.kernels.laws import Factors
 from queuesweep.kernels.report import sheet_of
-from queuesweep.kernels.tandem.eliminate import MAX_PLAIN_RATIO, Outs, Rates, compiled, scratch
+from queuesweep.kernels.tandem.eliminate import MAX_PLAIN_RATIO, Rates, compiled, scratch
+from queuesweep.kernels.tandem.outputs import Outs
 
 _CONSTANT = Laws(Factors(np.ones((1, 1))), np.zeros(1, np.int64))
 

@@ -18,6 +18,7 @@ from queuesweep.kernels.simd import (
     Lanes,
     Strip,
     any_lane,
+    flushed,
     fma,
     lanes,
     load,
@@ -40,11 +41,6 @@ def scratch(upstream: Floats, own: Floats, states: int) -> Floats:
     return workspace(
         _SERIES + upstream.shape[1] + 1, max(states, upstream.shape[1], own.shape[1]) + 3
     )
-
-
-@inline
-def _flushed(value: Lanes) -> Lanes:
-    return where(value < _NEGLIGIBLE, 0.0, value)
 
 
 @inline
@@ -106,7 +102,7 @@ def distribute(
         busy[0], through[0], theta[0] = lanes(0.0), v_tail[0], root
         for k in range(1, degree + 1):
             slopes[k] = power * k
-            strip(work, _SERIES + k)[0] = power = _flushed(power * root)
+            strip(work, _SERIES + k)[0] = power = flushed(power * root, _NEGLIGIBLE)
             busy[0], through[0] = fma(v[k], power, busy[0]), fma(v_tail[k], power, through[0])
         zt[0] = z[0] * through[0]
         h[0] = 1.0 / (1.0 - zt[0])
@@ -121,17 +117,17 @@ def distribute(
                 rest = fma(root, rest, _product(strip(work, _SERIES + k - 1), theta, n, 1, n - 1))
                 strip(work, _SERIES + k)[n], rests = rest, fma(v[k], rest, rests)
             known = fma(z[0], rests, _product(z, busy, n, 1, min(n, reach)))
-            newest = _flushed((known + z[n] * v[0] if n <= reach else known) / margin)
+            newest = flushed((known + z[n] * v[0] if n <= reach else known) / margin, _NEGLIGIBLE)
             busy[n] = through[n] = lanes(0.0)
             for k in range(1, degree + 1):
                 powers = strip(work, _SERIES + k)
-                powers[n] = _flushed(fma(slopes[k], newest, powers[n]))
+                powers[n] = flushed(fma(slopes[k], newest, powers[n]), _NEGLIGIBLE)
                 busy[n], through[n] = (
                     fma(v[k], powers[n], busy[n]),
                     fma(v_tail[k], powers[n], through[n]),
                 )
-            zt[n] = _flushed(_product(z, through, n, 0, min(n, reach)))
-            h[n] = _flushed(_product(zt, h, n, 1, n) * h[0])
+            zt[n] = flushed(_product(z, through, n, 0, min(n, reach)), _NEGLIGIBLE)
+            h[n] = flushed(_product(zt, h, n, 1, n) * h[0], _NEGLIGIBLE)
             jump_tail[n] = _product(z_tail, h, n, 0, min(n, reach))
             alive &= jump_tail[n] + h[n] + busy[n] > _SPENT
             for kept in (jump_tail, h, busy):
@@ -144,7 +140,7 @@ def distribute(
             rising = _product(jump_tail, taken, n, 1, min(n - 1, last))
             if n <= last:
                 rising = fma(low, fma(z[0], busy[n], jump_tail[n]), rising)
-            taken[n] = _flushed(rising / root)  # Q(n + 1)
+            taken[n] = flushed(rising / root, _NEGLIGIBLE)  # Q(n + 1)
         h[0] = zt[0] * h[0]
         for n in range(states):
             q[n] = _product(z, taken, n, 0, min(n, reach))  # D

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from queuesweep.kernels.arrays import Floats
+from queuesweep.report.layout import Layout
 from queuesweep.report.selection import label
 
 _LOSSES = ("blocking", "overflow", "overflow_infinite", "deadline_miss", "p_full")
@@ -84,3 +85,50 @@ def floor_of(values: Floats) -> float | None:
         if len(positive) and positive.min() < _USUAL_FLOOR and positive.max() > 1e6 * _USUAL_FLOOR
         else None
     )
+
+
+def dress(axes: Any, which: str, axis: Axis) -> None:
+    target = getattr(axes, f"{which}axis")
+    if axis.log:
+        getattr(axes, f"set_{which}scale")("log")
+    elif axis.whole:
+        target.get_major_locator().set_params(integer=True)
+    if axis.ticks:
+        crowded = which == "x" and sum(map(len, axis.ticks.values())) > 30
+        target.set_ticks(
+            list(axis.ticks),
+            list(axis.ticks.values()),
+            **({"rotation": 45, "ha": "right"} if crowded else {}),
+        )
+    if axis.infinity is not None:
+        finite = axis.positions[axis.positions < axis.infinity]
+        usual = (
+            target.get_major_locator().tick_values(finite.min(), finite.max())
+            if len(finite)
+            else []
+        )
+        usual = [tick for tick in usual if finite.min() <= tick <= finite.max()]
+        target.set_ticks([*usual, axis.infinity], [*(f"{tick:g}" for tick in usual), "∞"])
+
+
+def members(layout: Layout, role: str) -> list[tuple[str, dict[Any, int]]]:
+    """A title and an index for each value in a role."""
+    if role not in layout.names:
+        return [("", {})]
+    dim = layout.dim(role)
+    names = [layout.names[role]]
+    if not layout.data[names[0]].attrs:  # numbered cases are known by their parameters
+        names = [
+            str(name)
+            for name, values in layout.data.coords.items()
+            if values.dims == (dim,) and name != dim
+        ] or names
+    return [
+        (
+            literal(
+                ", ".join(f"{name} = {label(layout.data[name].values[at])}" for name in names[:4])
+            ),
+            {dim: at},
+        )
+        for at in range(layout.data.sizes[dim])
+    ]

@@ -185,6 +185,7 @@ def test_format_1_opens_whole(cli, folder):
     shutil.copytree(FIXTURES / "format-1", folder, dirs_exist_ok=True)
     expected = qs.Study.load("finished.nc").solve()
     xr.testing.assert_allclose(qs.open_result("finished.nc"), expected, rtol=1e-10, atol=0)
+    assert "already complete" in cli("run finished.nc -o finished.nc").out
     for name, done in (("in-place.nc", 8), ("sharded.nc", 12)):
         part = qs.open_result(name).load()
         assert (part.status == 0).sum() == done

@@ -11,6 +11,7 @@ from queuesweep.kernels.simd import (
     Tile,
     any_lane,
     flag,
+    flushed,
     fma,
     lanes,
     law_rows,
@@ -111,7 +112,7 @@ def enter(window: Window, bottom: Bottom, n: int, scale: Scale, joining: Lanes) 
         below, mass = fma(fall, window.mass[lower], below), fma(fall, window.mass[lower], mass)
         number = fma(fall, window.number[lower], number)
         more = fma(joining, tail[m - 1] - held, held) if bottom.binomial else held
-        tail[m] = where(more < _NEGLIGIBLE_TAIL, 0.0, more) if n > _SHORT_TAIL else more
+        tail[m] = flushed(more, _NEGLIGIBLE_TAIL) if n > _SHORT_TAIL else more
         with_arrival, held = where(bottom.sync, held, more), tail[m - 1]
     window.mass[n], window.number[n], window.fall[n + 1] = mass, number, lanes(0.0)
     return below

@@ -3,7 +3,15 @@
 from typing import NamedTuple
 
 from queuesweep.kernels.jit import inline
-from queuesweep.kernels.simd import Lanes, Mask, Strip, exponent, inverse_scale, lanes, where
+from queuesweep.kernels.simd import (
+    Lanes,
+    Mask,
+    Strip,
+    exponent,
+    flushed,
+    inverse_scale,
+    lanes,
+)
 
 # A step multiplies h by little more than the inverse of this, so h stays below 2^1000.
 SMALLEST_CHANCE = 2.0**-200
@@ -35,14 +43,9 @@ def is_large(mass: Lanes) -> Mask:
 
 
 @inline
-def _flushed(value: Lanes) -> Lanes:
-    return where(value < _NEGLIGIBLE, 0.0, value)
-
-
-@inline
 def rescaled(window: Window, newest: int, count: int, scale: Scale) -> Scale:
     factor = inverse_scale(window.mass[newest]) * _START
     for back in range(count):
-        window.mass[newest - back] = _flushed(window.mass[newest - back] * factor)
-        window.number[newest - back] = _flushed(window.number[newest - back] * factor)
-    return Scale(_flushed(scale.unit * factor), scale.bits + exponent(factor))
+        window.mass[newest - back] = flushed(window.mass[newest - back] * factor, _NEGLIGIBLE)
+        window.number[newest - back] = flushed(window.number[newest - back] * factor, _NEGLIGIBLE)
+    return Scale(flushed(scale.unit * factor, _NEGLIGIBLE), scale.bits + exponent(factor))

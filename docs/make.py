@@ -1,0 +1,179 @@
+"""Rewrites the generated parts of the manual: its reference tables and its figures."""
+
+import inspect
+import re
+import tempfile
+from pathlib import Path
+
+import click
+from matplotlib.figure import Figure
+
+import queuesweep as qs
+from queuesweep.cli.catalogue import shipped_studies
+from queuesweep.cli.main import cli, outcome
+from queuesweep.errors import byte_size
+from queuesweep.inputs import limits
+from queuesweep.inputs.families import FAMILIES
+from queuesweep.models import MODELS
+from queuesweep.models.status import STATUSES
+from queuesweep.report.reference import measure_table, parameter_table
+
+DOCS = Path(__file__).parent
+# Each figure's study, and its options for `queuesweep plot`.
+FIGURES = {
+    "link-sizing": ("link-sizing", ""),
+    "heat-map": ("manhattan-street", "--heatmap --x N --y p --col L --sel s=0.4"),
+    "recursion-table": ("recursion-table", ""),
+    "manhattan-street": ("manhattan-street", ""),
+    "service-laws": ("service-laws", ""),
+    "concentrator-1-rejection": (
+        "concentrator-1-rejection",
+        "-m overflow,overflow_infinite --range 1e-10 2",
+    ),
+    "concentrator-2-states": ("concentrator-2-states", "--linear"),
+    "concentrator-3-length": ("concentrator-3-length", "--linear"),
+    "concentrator-4-delay": ("concentrator-4-delay", ""),
+    "concentrator-5-inputs": ("concentrator-5-inputs", "--range 1e-10 2"),
+    "tandem-positions": ("tandem-positions", "-m throughput"),
+    "tree": ("tree", ""),
+    "line": ("line", "--sel state=0:20"),
+}
+
+
+def table(rows, code_column=0):
+    header, *body = rows
+    lines = [
+        header,
+        ["---"] * len(header),
+        *(
+            [f"`{cell}`" if at == code_column else cell for at, cell in enumerate(row)]
+            for row in body
+        ),
+    ]
+    return "".join(f"| {' | '.join(map(str, line))} |\n" for line in lines)
+
+
+def model(name):
+    return f"{table(parameter_table(MODELS[name]))}\n{table(measure_table(MODELS[name]))}"
+
+
+def statuses():
+    return table(
+        [("value", "name", "meaning"), *((code, *meaning) for code, meaning in STATUSES.items())],
+        code_column=1,
+    )
+
+
+def commands():
+    sections = []
+    for name, command in cli.commands.items():
+        arguments = [
+            item.metavar or item.name.upper()
+            for item in command.params
+            if isinstance(item, click.Argument)
+        ]
+        options = [
+            (", ".join(item.opts + item.secondary_opts), item.help)
+            for item in command.params
+            if isinstance(item, click.Option)
+        ]
+        about, _, example = inspect.cleandoc(command.help).partition("\n\n\b\n")
+        parts = [f"## {' '.join([name, *arguments])}\n", f"{about}\n"]
+        parts += [f"```sh\n{example}\n```\n"] * bool(example) + [
+            table([("option", "meaning"), *options])
+        ] * bool(options)
+        sections.append("\n".join(parts))
+    return "\n".join(sections)
+
+
+def limit_table():
+    rows = {
+        "values on an axis": limits.AXIS_LENGTH,
+        "dimensions of a grid": limits.DIMENSIONS,
+        "size of a result": byte_size(limits.RESULT_BYTES),
+        "N": limits.CAPACITY,
+        "N for delay measures and the tandem's distributions": limits.DETAILED_CAPACITY,
+        "K and L": limits.SERVERS,
+        "a concentrator's load": limits.LOAD,
+        "entries in a law or profile": limits.LAW_LENGTH,
+        **{
+            f"the mean of a {FAMILIES[name].__name__} law": FAMILIES[name].kinds["mean"].high
+            for name in ("poisson", "geometric")
+        },
+        "links in a tree": limits.NODES,
+        "length of `state`": limits.STATES,
+        "length of `state` in a tree": limits.TREE_STATES,
+        "a delay or deadline, in slots": limits.DELAY_SLOTS,
+        "simulated steps": limits.SIMULATED_SLOTS,
+        "size of a study file": byte_size(limits.STUDY_FILE_BYTES),
+        "size of a CSV file": byte_size(limits.DATA_FILE_BYTES),
+        "characters in a formula": limits.FORMULA_LENGTH,
+        "nesting of a formula": limits.FORMULA_DEPTH,
+        "an exponent in a formula": limits.FORMULA_EXPONENT,
+    }
+    return table(
+        [
+            ("what", "at most"),
+            *(
+                (what, most if isinstance(most, str) else f"{most:,}")
+                for what, most in rows.items()
+            ),
+        ],
+        None,
+    )
+
+
+def regenerated(text):
+    makers = {"model": model, "statuses": statuses, "commands": commands, "limits": limit_table}
+
+    def filled(found):
+        maker, *arguments = found[2].split()
+        return found[1] + makers[maker](*arguments) + found[3]
+
+    return re.sub(r"(<!-- generated: (.*?) -->\n).*?(<!-- end -->)", filled, text, flags=re.DOTALL)
+
+
+def draw_slot(path):
+    arrive, lose = ("a arrive", "#cfe3f5"), ("any above N\nare lost", "#f6d5d1")
+    orders = {
+        "sync = false": (arrive, ("d of the n + a\nleave", "#d6ecd2"), lose),
+        "sync = true": (("d of the n\nleave", "#d6ecd2"), arrive, lose),
+    }
+    figure = Figure(figsize=(8, 2.5), layout="constrained")
+    axes = figure.subplots()
+    for height, (name, events) in zip((1, 0), orders.items(), strict=True):
+        axes.annotate("", (4, height), (0, height), arrowprops={"arrowstyle": "->"})
+        axes.text(-0.1, height, name, ha="right", va="center", family="monospace")
+        for place, (text, colour) in enumerate(events):
+            axes.text(
+                0.8 + 1.2 * place,
+                height,
+                text,
+                ha="center",
+                va="center",
+                bbox={"boxstyle": "round,pad=0.5", "fc": colour},
+            )
+    for place, text in (
+        (0, "boundary:\nn present"),
+        (4, "next boundary:\nmin(n + a − d, N) present"),
+    ):
+        axes.plot([place, place], [-0.45, 1.45], "k--", linewidth=1)
+        axes.text(place, 1.5, text, ha="center", va="bottom")
+    axes.set(xlim=(-1, 4.8), ylim=(-0.5, 2.1))
+    axes.axis("off")
+    figure.savefig(path, dpi=130)
+
+
+def main():
+    for page in DOCS.rglob("*.md"):
+        page.write_text(regenerated(page.read_text(encoding="utf-8")), encoding="utf-8")
+    draw_slot(DOCS / "figures/slot.png")
+    with tempfile.TemporaryDirectory() as folder:
+        for name, (study, options) in FIGURES.items():
+            result = qs.Study.load(shipped_studies()[study]).run(f"{folder}/{study}.nc").path
+            if outcome(["plot", str(result), "-o", f"{DOCS}/figures/{name}.png", *options.split()]):
+                raise SystemExit(1)
+
+
+if __name__ == "__main__":
+    main()
