@@ -37,7 +37,7 @@ def main():
         "simulation": lambda: qs.simulate("geom", p=loads[::64], s=0.25, K=4, N=10),
     }
     times = {
-        name: best_times(*(functools.partial(_on, workers, call) for workers in (1, 2)), repeats=9)
+        name: best_times(*(functools.partial(_on, workers, call) for workers in (1, 2)), repeats=25)
         for name, call in calls.items()
     }
     table(

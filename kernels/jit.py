@@ -23,10 +23,14 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrap
 _SETTING_LOCK = threading.Lock()
 
 
+def processor_features() -> str:
+    """Those that Numba compiles for, such as "+avx2,-avx512f"."""
+    given = numba.config.CPU_FEATURES
+    return str(numba.core.codegen.get_host_cpu_features() if given is None else given)
+
+
 def _processor() -> str:
-    features = numba.config.CPU_FEATURES
-    if features is None:
-        features = numba.core.codegen.get_host_cpu_features()
+    features = processor_features()
     target = (numba.__version__, numba.config.CPU_NAME or llvm.get_host_cpu_name(), features)
     return hashlib.sha256(repr(target).encode()).hexdigest()[:8]
 

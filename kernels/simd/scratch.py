@@ -16,7 +16,7 @@ STACK_LENGTH = 64
 def workspace(strips: int, length: int, *, wide: bool = False) -> Floats:
     """Scratch memory for `strip` or `wide_strip`, aligned to cache lines."""
     row = length * WIDTH * (2 if wide else 1)
-    raw = np.zeros(strips * row + WIDTH)
+    raw = np.zeros(strips * row + 8)
     start = -raw.ctypes.data % 64 // 8
     return raw[start : start + strips * row].reshape(strips, row)
 

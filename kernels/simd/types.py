@@ -9,7 +9,10 @@ from llvmlite import ir
 from numba import extending, types
 from numba.core.typeconv import Conversion
 
-WIDTH = 8
+from queuesweep.kernels.jit import processor_features
+
+# One register. Two per vector would leave too few of them for the recursions.
+WIDTH = 8 if "+avx512f" in processor_features() else 4
 
 REAL = ir.VectorType(ir.DoubleType(), WIDTH)
 WHOLE = ir.VectorType(ir.IntType(64), WIDTH)
@@ -30,7 +33,7 @@ class Mask(Protocol):
 
 
 class Lanes(Protocol):
-    """A double in each lane: one vector register with AVX-512, two with AVX2."""
+    """A double in each lane."""
 
     def __add__(self, other: Real) -> Lanes: ...
     def __radd__(self, other: float) -> Lanes: ...

@@ -66,12 +66,9 @@ def concentrator(out: Outputs, *, load: Floats, inputs: Floats, N: Floats) -> No
 
 
 def _solve(out: Outputs, arrivals: Arrivals, N: Floats, certain: float = 1.0) -> None:
-    outs = Outs(
-        sheet_of(out),
-        *wanted(out, "overflow", "overflow_infinite"),
-        *wanted(out, *_DISTRIBUTIONS, ndim=3),
-        certain,
-    )
+    overflow, overflow_infinite = wanted(out, "overflow", "overflow_infinite")
+    over_time, at_departures = wanted(out, *_DISTRIBUTIONS, ndim=3)
+    outs = Outs(sheet_of(out), overflow, overflow_infinite, over_time, at_departures, certain)
     outs.distribution[...] = outs.departure_distribution[...] = 0
     order = lane_order(len(out["status"]), arrivals.terms, N[:, 0])
     ascend(arrivals, order, N, outs, scratch(int(arrivals.terms.max())))

@@ -36,7 +36,9 @@ def labelled(plan: Plan, arrays: Mapping[str, Any]) -> xr.Dataset:
         )
         for name, variable in plan.variables.items()
     }
-    return xr.Dataset(variables, coords, global_attrs(plan))
+    # Saying that there is nothing to index saves a fifth of a one-point call.
+    indexes: Any = None if any(name in variable.dims for name, variable in coords.items()) else {}
+    return xr.Dataset(variables, xr.Coordinates(coords, indexes), global_attrs(plan))
 
 
 def solved(plan: Plan, block_size: Any = None) -> xr.Dataset:

@@ -13,7 +13,7 @@ from queuesweep.inputs.grid import Attributes, Coordinate
 from queuesweep.inputs.sources import WHOLE, Block
 from queuesweep.models.declaration import Measure, Model
 
-# Over this many capacities, kernels can sort the series for less than a reordered result costs.
+# Over this many capacities, kernels can sort the series for less than a copy costs.
 _LONG_PASS = 32
 
 
@@ -40,6 +40,7 @@ class Plan:
     variables: dict[str, Variable]
     coords: dict[str, Coordinate]
     record: Mapping[str, Any]  # the study, as `records` writes it
+    for_file: bool = False  # then a block in another order than the user's would need a copy
 
     @property
     def points(self) -> int:
@@ -72,7 +73,7 @@ class Plan:
     @cached_property
     def series_dims(self) -> tuple[str, ...]:
         """The other dimensions, ordered so that series that run well together are neighbours."""
-        if math.prod(self.sizes[dim] for dim in self.shared_dims) >= _LONG_PASS:
+        if self.for_file and math.prod(self.sizes[dim] for dim in self.shared_dims) >= _LONG_PASS:
             return tuple(dim for dim in self.sizes if dim not in self.shared_dims)
         grouping = {p.name for p in self.model.parameters if p.groups}
         mixed = {

@@ -38,6 +38,7 @@ class Tiling:
 
         They do not depend on the number of workers. `at_least` is a wish for a number of blocks.
         """
+        smallest = _SMALL_BLOCK_BYTES if order is None else _LARGE_BLOCK_BYTES
         order = tuple(plan.sizes if order is None else order)
         series = {dim: plan.sizes[dim] for dim in order if dim not in plan.shared_dims}
         shared = {dim: plan.sizes[dim] for dim in order if dim in plan.shared_dims}
@@ -57,7 +58,7 @@ class Tiling:
         total = series_count * (per_series + shared_count * per_point)
         duration = min(max(total / _ENOUGH_BLOCKS, _SHORTEST_NS), _LONGEST_NS, total / at_least)
         size = min(
-            max(plan.points * plan.point_bytes // _MANY_BLOCKS, _SMALL_BLOCK_BYTES),
+            max(plan.points * plan.point_bytes // _MANY_BLOCKS, smallest),
             _LARGE_BLOCK_BYTES,
         )
         points = max(1, size // plan.point_bytes)

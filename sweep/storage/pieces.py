@@ -1,5 +1,6 @@
 """A computed block, ready to store."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -27,7 +28,7 @@ def compute_piece(
     plan: Plan, float32: bool, block: Block, recycler: Recycler | None = None
 ) -> Piece:
     """With a `recycler`, the piece lasts only until its thread computes another."""
-    exact, stored, flushed = evaluate(plan, block, recycler), {}, {}
+    exact, stored, flushed = evaluate(replace(plan, for_file=True), block, recycler), {}, {}
     for name, variable in as_stored(plan, float32).variables.items():
         with np.errstate(over="ignore", under="ignore"):
             stored[name] = np.asarray(exact[name], variable.dtype, order="C")

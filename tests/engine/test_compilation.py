@@ -72,8 +72,9 @@ def test_many_cold_processes_share_a_cache_and_only_they_compile(tmp_path):
 
 @ON_X86
 def test_unlike_processors_keep_separate_code(tmp_path):
+    grid = ("solve", "geom", "p=0.1:0.9:0.1", "s=0.3", "K=2,9", "N=1:11")
     native, plain = (
-        in_a_process(*SMALL, env=cached_in(tmp_path, **cpu))
+        in_a_process(*grid, env=cached_in(tmp_path, **cpu))
         for cpu in ({}, {"NUMBA_CPU_NAME": "generic"})
     )
     assert "Compiling" in plain.stderr
