@@ -4,7 +4,7 @@ import functools
 import operator
 import uuid
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import xarray as xr
@@ -36,9 +36,11 @@ def labelled(plan: Plan, arrays: Mapping[str, Any]) -> xr.Dataset:
         )
         for name, variable in plan.variables.items()
     }
-    # Saying that there is nothing to index saves a fifth of a one-point call.
-    indexes: Any = None if any(name in variable.dims for name, variable in coords.items()) else {}
-    return xr.Dataset(variables, xr.Coordinates(coords, indexes), global_attrs(plan))
+    direct = getattr(xr.Dataset, "_construct_direct", None)
+    if direct and not any(variable.dims for variable in variables.values()):
+        # Scalars need no aligning, which is a third of a one-point call.
+        return cast(xr.Dataset, direct(variables | coords, set(coords), attrs=global_attrs(plan)))
+    return xr.Dataset(variables, coords, global_attrs(plan))
 
 
 def solved(plan: Plan, block_size: Any = None) -> xr.Dataset:
