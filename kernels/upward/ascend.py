@@ -9,7 +9,6 @@ from queuesweep.kernels.simd import (
     WIDTH,
     Lanes,
     Strip,
-    Tile,
     Wide,
     absolute,
     any_lane,
@@ -77,8 +76,7 @@ def _following(tilted: Tilted, ring: Strip[Lanes], head: int, reach: int, n: int
 @routine
 def _write_states(
     out: Floats,
-    series: Tile,
-    column: int,
+    place: Place,
     tilted: Tilted,
     ring: Strip[Lanes],
     empty: Wide,
@@ -91,7 +89,7 @@ def _write_states(
     head, scale, chance = 0, tilted.unit * empty, narrow(empty)
     for n in range(int(min(states, highest(top) + 2.0))):
         value = where(top >= n, chance, where(top + 1.0 == n, above_top, 0.0))
-        store(out, series, column * states + n, value)
+        store(out, place.series, place.column * states + n, value)
         y = _following(tilted, ring, head, reach, n)
         head, scale = _push(ring, head, reach, y), scale * tilted.growth
         chance = narrow(scale * y)
@@ -128,7 +126,8 @@ def ascend(arrivals: Arrivals, order: Integers, N: Floats, outs: Outs, work: Flo
             while any_lane(climbing):
                 n += 1
                 scale *= tilted.growth
-                weight = scale * y
+                # y(1) underflows if arrivals are that rare, but their delay is still ordinary.
+                weight = scale * y if n > 1 else tilted.rise_from_empty[1] / tilted.down
                 if with_spread:
                     spread = joined(spread, busy, single_state(lanes(n)), weight)
                 busy, number = busy + weight, number + weight * float(n)
@@ -161,25 +160,8 @@ def ascend(arrivals: Arrivals, order: Integers, N: Floats, outs: Outs, work: Flo
                 outs, place, arrivals, tilted, whole, capacity, saturated
             )
             if len(outs.distribution):
-                above = full if arrivals.concentrator else zero
-                _write_states(
-                    outs.distribution,
-                    series,
-                    column,
-                    tilted,
-                    spare_ring,
-                    empty * outs.certain,
-                    top,
-                    above,
-                )
+                first, above = empty * outs.certain, full if arrivals.concentrator else zero
+                _write_states(outs.distribution, place, tilted, spare_ring, first, top, above)
             if len(outs.departure_distribution):
-                _write_states(
-                    outs.departure_distribution,
-                    series,
-                    column,
-                    tilted,
-                    spare_ring,
-                    empty_after_step,
-                    top,
-                    zero,
-                )
+                out = outs.departure_distribution
+                _write_states(out, place, tilted, spare_ring, empty_after_step, top, zero)

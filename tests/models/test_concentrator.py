@@ -34,6 +34,7 @@ def test_every_measure_matches_the_oracle(load, inputs, N):
         (1, 1, 3),
         (1e-200, 3, 9),
         (1e-300, 6, 40),
+        (4e-311, 2, 2),
         (1, 4, 10_000),
         (0.99, 7, 10_000),
         (800, math.inf, 6),
@@ -105,27 +106,21 @@ def test_the_estimate_from_the_unlimited_queue(load):
 
 
 def test_the_unlimited_queue_overflows_always_in_overload():
-    assert (
-        qs.solve(
-            "concentrator", load=[1, 3], inputs=4, N=9, measures="overflow_infinite"
-        ).overflow_infinite
-        == 1
-    ).all()
+    overloaded = qs.solve("concentrator", load=[1, 3], inputs=4, N=9, measures="overflow_infinite")
+    assert (overloaded.overflow_infinite == 1).all()
 
 
 @pytest.mark.parametrize("load", [0.01, 0.5, 0.999999])
 def test_equations_20_and_22_and_the_md1_queue(load):
-    result, rho = (
-        qs.solve(
-            "concentrator",
-            load=load,
-            inputs=[7, math.inf],
-            N=math.inf,
-            measures=["mean_number", "mean_delay", "distribution"],
-            states=3,
-        ),
-        mpf(load),
+    result = qs.solve(
+        "concentrator",
+        load=load,
+        inputs=[7, math.inf],
+        N=math.inf,
+        measures=["mean_number", "mean_delay", "distribution"],
+        states=3,
     )
+    rho = mpf(load)
     beta = rho / 7
     assert_close(
         result.mean_number,
