@@ -45,9 +45,8 @@ def _sample(model, result):
         for name in (*names, *MEASURES)
     ]
     order = np.arange(count) if "case" in result.dims else np.lexsort(columns[1 : len(names) - 1])
-    return [column[order] for column in columns[: len(names)]], np.array(columns[len(names) :])[
-        :, order
-    ]
+    ordered = [column[order] for column in columns]
+    return ordered[: len(names)], np.array(ordered[len(names) :])
 
 
 def compare(name, model, parameters, target):

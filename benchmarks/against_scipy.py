@@ -26,9 +26,8 @@ def _system(rates):
     """Global balance, with the last equation replaced by the sum of all probabilities."""
     balance = (rates - sparse.diags_array(rates.sum(axis=1))).T.tocsr()
     states = rates.shape[0]
-    return sparse.vstack([balance[:-1], np.ones((1, states))]).tocsc(), np.eye(
-        1, states, states - 1
-    )[0]
+    matrix = sparse.vstack([balance[:-1], np.ones((1, states))]).tocsc()
+    return matrix, np.eye(1, states, states - 1)[0]
 
 
 def _row(model, swept, ends, fixed):
@@ -55,9 +54,8 @@ def _row(model, swept, ends, fixed):
         measures=["mean_number", "blocking"],
     )
     number = found.mean_number
-    if (
-        model == "concentrator"
-    ):  # from the mean over time to the mean at departures, which is 0 at N = 1
+    if model == "concentrator":
+        # From the mean over time to the mean at departures, which is 0 at N = 1.
         number = ((number - found.N * found.blocking) / (1 - found.blocking)).where(found.N > 1, 0)
     error = check_agreement(model, number.transpose(swept, "N"), means, 1e-8)
     ours, direct = ours / len(values) / len(_CAPACITIES), direct / len(systems)

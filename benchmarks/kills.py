@@ -13,6 +13,7 @@ import xarray as xr
 from benchmarks.measuring import COMMAND, table
 
 _KILLS = 100
+_SIGNALS = (signal.SIGKILL, signal.SIGKILL, signal.SIGTERM, signal.SIGINT)
 _STUDY = """model = "tandem"
 [parameters]
 lam = {start = 0.05, stop = 0.95, num = 1000}
@@ -25,14 +26,10 @@ N = {start = 100, stop = 8000, step = 100}
 
 def _phase(output):
     workspace = output.with_name(output.name + ".run")
+    if output.exists():
+        return "after publishing"
     journalled = any(journal.stat().st_size for journal in workspace.glob("*.journal"))
-    return (
-        "after publishing"
-        if output.exists()
-        else "with blocks stored"
-        if journalled
-        else "before the first block"
-    )
+    return "with blocks stored" if journalled else "before the first block"
 
 
 def main():
@@ -56,16 +53,11 @@ def main():
                 command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE
             ) as run:
                 try:
-                    if run.wait(
-                        chance.uniform(0.2, 0.8) * seconds if phases.total() < _KILLS else None
-                    ):
+                    lifetime = chance.uniform(0.2, 0.8) * seconds
+                    if run.wait(lifetime if phases.total() < _KILLS else None):
                         raise SystemExit(f"a resumed run failed: {run.stderr.read().decode()}")
                 except subprocess.TimeoutExpired:
-                    run.send_signal(
-                        chance.choice(
-                            [signal.SIGKILL, signal.SIGKILL, signal.SIGTERM, signal.SIGINT]
-                        )
-                    )
+                    run.send_signal(chance.choice(_SIGNALS))
                     run.wait()
                     phases[_phase(output)] += 1
             if output.exists():

@@ -35,10 +35,8 @@ def write_plainly(path):
         file.set_fill_off()
         file.createDimension("point", 10**8)
         for name, kind in (*((name, "f8") for name in MEASURES), ("status", "i1")):
-            variable, values = (
-                file.createVariable(name, kind, ("point",), contiguous=True),
-                block.astype(kind),
-            )
+            variable = file.createVariable(name, kind, ("point",), contiguous=True)
+            values = block.astype(kind)
             for start in range(0, 10**8, len(block)):
                 variable[start : start + len(block)] = values
     with Path(path).open("r+b") as file:

@@ -1,5 +1,6 @@
 """Searches, simulation and the other paths"""
 
+import functools
 import random
 
 import numpy as np
@@ -99,16 +100,9 @@ def _paths():
         "`tree` means, three nodes": ("tree", poisson_tree),
     }
     for name, (model, parameters) in calls.items():
-        points = qs.solve(model, **parameters).status.count(...).item() // (
-            3 if model == "tree" else 1
-        )
-        yield (
-            name,
-            duration(
-                best_times(lambda m=model, given=parameters: qs.solve(m, **given), repeats=3)[0]
-                / points
-            ),
-        )
+        solve = functools.partial(qs.solve, model, **parameters)
+        points = solve().status.isel(node=0, missing_dims="ignore").size
+        yield name, duration(best_times(solve, repeats=3)[0] / points)
 
 
 def main():

@@ -79,9 +79,10 @@ def commands():
         ]
         about, _, example = inspect.cleandoc(command.help).partition("\n\n\b\n")
         parts = [f"## {' '.join([name, *arguments])}\n", f"{about}\n"]
-        parts += [f"```sh\n{example}\n```\n"] * bool(example) + [
-            table([("option", "meaning"), *options])
-        ] * bool(options)
+        if example:
+            parts.append(f"```sh\n{example}\n```\n")
+        if options:
+            parts.append(table([("option", "meaning"), *options]))
         sections.append("\n".join(parts))
     return "\n".join(sections)
 

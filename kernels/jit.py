@@ -40,10 +40,8 @@ class _CompileNotice(event.Listener):  # type: ignore[misc]
 
     def on_start(self, happening: Any) -> None:
         dispatcher = happening.data["dispatcher"]
-        module, options = (
-            dispatcher.py_func.__module__ or "",
-            getattr(dispatcher, "targetoptions", {}),
-        )
+        module = dispatcher.py_func.__module__ or ""
+        options = getattr(dispatcher, "targetoptions", {})
         if module.startswith(f"{__package__}.") and "no_cpython_wrapper" not in options:
             kept = (
                 "once for this machine"

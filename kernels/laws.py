@@ -119,10 +119,8 @@ class GeometricTable(LawTable):
     mean: Floats
 
     def weights(self, dtype: Precision) -> NDArray[Any]:
-        last, mean = (
-            _LOG_SMALLEST / np.log1p(1 / np.maximum(self.mean, 1e-300)),
-            self.mean.astype(dtype),
-        )
+        last = _LOG_SMALLEST / np.log1p(1 / np.maximum(self.mean, 1e-300))
+        mean = self.mean.astype(dtype)
         return _from_ratios(
             np.where(np.arange(int(last.max()) + 1)[:, None] <= last, mean / (1 + mean), 0)
         )

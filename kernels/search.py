@@ -16,6 +16,8 @@ from numpy.typing import NDArray
 from queuesweep.kernels.arrays import CONFLICTING, OK, UNREACHABLE, Floats, Integers, Outputs, take
 
 Flags = NDArray[np.bool_]
+# The names of some parameters, and a test of where their values do not go together.
+Rule = tuple[tuple[str, ...], Callable[..., Flags]]
 # From this capacity on, a measure that doubling N does not improve has settled or is getting worse.
 _PATIENCE = 256
 _NOISE = 1e-10
@@ -38,9 +40,7 @@ class Search:
     first: float
     last: float
     targets: tuple[Target, ...]
-    rules: tuple[
-        tuple[tuple[str, ...], Callable[..., Flags]], ...
-    ]  # a candidate that breaks one fails
+    rules: tuple[Rule, ...]  # a candidate that breaks one fails
 
     def __call__(self, out: Outputs, **arguments: Any) -> None:
         _Hunt(self, arguments, len(out["status"])).fill(out)
@@ -50,15 +50,8 @@ class Search:
         if self.whole:
             rungs = 2.0 ** np.arange(53)
         else:
-            near_one = 1 - 2.0 ** -np.arange(6, 53, 6)
-            rungs = np.concatenate(
-                [
-                    2.0 ** np.arange(-60, -8, 4),
-                    2.0 ** np.arange(-8, 41),
-                    np.arange(32) / 32,
-                    near_one,
-                ]
-            )
+            near_zero, near_one = 2.0 ** np.arange(-60, -8, 4), 1 - 2.0 ** -np.arange(6, 53, 6)
+            rungs = np.r_[near_zero, 2.0 ** np.arange(-8, 41), np.arange(32) / 32, near_one]
         ascending = np.unique(np.clip(np.append(rungs, [low, high]), low, high))
         return ascending if self.first <= self.last else ascending[::-1]
 
@@ -68,9 +61,8 @@ class Search:
             return np.floor((a + b) / 2), np.abs(a - b) > 1
         # Halving the bit patterns takes the same few steps at any magnitude.
         first, second = a.view(np.int64), b.view(np.int64)
-        return (first + (second - first) // 2).view(np.float64), np.abs(
-            first - second
-        ) > _REAL_RESOLUTION
+        halfway = first + (second - first) // 2
+        return halfway.view(np.float64), np.abs(first - second) > _REAL_RESOLUTION
 
 
 class _Hunt:
@@ -86,9 +78,8 @@ class _Hunt:
         """The measures at the candidates; NaN where a candidate breaks a rule."""
         search = self.search
         arguments = {**take(self.arguments, points), search.parameter: values}
-        out = {name: np.empty((len(points), 1)) for name in measures} | {
-            "status": np.zeros((len(points), 1), np.int8)
-        }
+        out: dict[str, NDArray[Any]] = {name: np.empty((len(points), 1)) for name in measures}
+        out["status"] = np.zeros((len(points), 1), np.int8)
         broken = np.zeros(len(points), dtype=bool)
         for names, breaks in search.rules:
             if arguments.keys() >= set(names):
@@ -97,10 +88,8 @@ class _Hunt:
             kept = np.flatnonzero(~broken)
             found = self.solve(points[kept], take(values, kept), measures) if len(kept) else {}
             for name, array in out.items():
-                array[broken], array[kept, 0] = (
-                    OK if name == "status" else np.nan,
-                    found.get(name, 0),
-                )
+                array[broken] = OK if name == "status" else np.nan
+                array[kept, 0] = found.get(name, 0)
         else:
             if search.capacity:
                 arguments[search.capacity] = arguments[search.capacity][:, None]
@@ -118,9 +107,8 @@ class _Hunt:
             met[row] = scores[row] <= (limit if target.at_most else -limit)
             if target.measure == "blocking" and target.at_most and (limit == 0).any():
                 # A loss too small for a double is still a loss.
-                met[row] &= (limit != 0) | (
-                    self.solve(points, values, ["log10_blocking"])["log10_blocking"] == -np.inf
-                )
+                logarithm = self.solve(points, values, ["log10_blocking"])["log10_blocking"]
+                met[row] &= (limit != 0) | (logarithm == -np.inf)
             self.ever_met[index, points[met[row]]] = True
         return met, scores
 
@@ -167,17 +155,13 @@ class _Hunt:
             patterns = (1 << np.array(everything)) @ unmet
             for pattern in np.unique(patterns[patterns > 0]):
                 group = pending[patterns == pattern]
-                answers[group] = self.advance(
-                    group, answers[group], [i for i in everything if pattern >> i & 1]
-                )
+                failed = [index for index in everything if pattern >> index & 1]
+                answers[group] = self.advance(group, answers[group], failed)
             pending = pending[(patterns > 0) & ~np.isnan(answers[pending])]
 
+        why_not = np.where(self.ever_met.all(axis=0), CONFLICTING, UNREACHABLE)
         for name, array in out.items():
-            array[:, 0] = (
-                np.where(self.ever_met.all(axis=0), CONFLICTING, UNREACHABLE)
-                if name == "status"
-                else np.nan
-            )
+            array[:, 0] = why_not if name == "status" else np.nan
         out[self.search.parameter][:, 0] = answers
         answered = np.flatnonzero(~np.isnan(answers))
         if len(answered):

@@ -86,9 +86,8 @@ def simulate(
 ) -> xr.Dataset:
     """Simulated means, each with a `_stderr`. The warm-up is a tenth of `slots` by default."""
     settings = {"slots": slots, "seed": seed, "warmup": warmup}
-    return Study(model, measures=measures, simulate=settings, **parameters).solve(
-        block_size=block_size
-    )
+    study = Study(model, measures=measures, simulate=settings, **parameters)
+    return study.solve(block_size=block_size)
 
 
 def read_cases(

@@ -33,21 +33,11 @@ class Study:
         delays: int | None = None,
         **more_parameters: Any,
     ) -> None:
-        lengths = {
-            name: length
-            for name, length in (("states", states), ("delays", delays))
-            if length is not None
-        }
+        given = {"states": states, "delays": delays}
+        lengths = {name: length for name, length in given.items() if length is not None}
+        values = {**(parameters or {}), **more_parameters}
         self._plan = make_plan(
-            Request(
-                model,
-                {**(parameters or {}), **more_parameters},
-                measures,
-                axes or {},
-                lengths,
-                find,
-                simulate,
-            )
+            Request(model, values, measures, axes or {}, lengths, find, simulate)
         )
 
     @classmethod

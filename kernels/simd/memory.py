@@ -25,11 +25,9 @@ from queuesweep.kernels.simd.types import (
     Tile,
 )
 
-_COUNTING, _ALL_LANES, _VOID = (
-    ir.Constant(WHOLE, list(range(WIDTH))),
-    ir.Constant(BITS, [1] * WIDTH),
-    ir.VoidType(),
-)
+_COUNTING = ir.Constant(WHOLE, list(range(WIDTH)))
+_ALL_LANES = ir.Constant(BITS, [1] * WIDTH)
+_VOID = ir.VoidType()
 
 
 def _addresses(emit: Emitter, start: Value, stride: Value, rows: Value) -> list[Value]:
@@ -94,10 +92,8 @@ class _Column:
                 with adjoining:
                     builder.store(builder.load(self.vector, align=8), result)
                 with apart:
-                    builder.store(
-                        emit.outlined(_gather, self.kind, self.start, self.stride, self.rows),
-                        result,
-                    )
+                    gathered = emit.outlined(_gather, self.kind, self.start, self.stride, self.rows)
+                    builder.store(gathered, result)
         return builder.load(result)
 
     def store(self, mask: Value, values: Value) -> None:
@@ -129,9 +125,8 @@ def tile(emit: Emitter, order: Integers, start: int, stop: int) -> Tile:
         builder.add(emit.splat(start), _COUNTING), emit.splat(builder.sub(stop, index(1)))
     )
     full = builder.icmp_signed("<=", builder.add(start, index(WIDTH)), stop)
-    rows = _Column(
-        emit, order, cgutils.make_anonymous_struct(builder, [places, start, full], SERIES), index(0)
-    ).load()
+    in_order = cgutils.make_anonymous_struct(builder, [places, start, full], SERIES)
+    rows = _Column(emit, order, in_order, index(0)).load()
     return cast(Tile, _tile(emit, rows, builder.load(builder.gep(order.data, [start]))))
 
 

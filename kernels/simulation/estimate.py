@@ -23,22 +23,9 @@ from queuesweep.kernels.simulation.random import seed_for
 
 BATCHES = 64
 # The columns of a row of sums.
-(
-    TIME,
-    OFFERED,
-    LOST,
-    DEPARTED,
-    NUMBER,
-    SQUARE,
-    EMPTY,
-    FULL,
-    WAITING,
-    SERVICE,
-    STEPS,
-    OVERFLOWS,
-    LATE,
-    COLUMNS,
-) = range(14)
+COLUMNS = 13
+TIME, OFFERED, LOST, DEPARTED, NUMBER, SQUARE, EMPTY, FULL = range(8)
+WAITING, SERVICE, STEPS, OVERFLOWS, LATE = range(8, COLUMNS)
 
 
 class Sums(NamedTuple):
@@ -125,10 +112,8 @@ def _record(out: Outputs, point: int, sums: Sums) -> None:
             error = error + 1 / max(totals[0, OFFERED if name == "blocking" else STEPS], 1)
             status[...] = np.where(status, status, UNOBSERVED)
         if name in _GROWING:
-            value, error = (
-                np.where(sums.unstable, np.inf, value),
-                np.where(sums.unstable, np.inf, error),
-            )
+            value = np.where(sums.unstable, np.inf, value)
+            error = np.where(sums.unstable, np.inf, error)
         for target, result in ((name, value), (f"{name}_stderr", error)):
             if target in out:
                 out[target][point, 0] = result.reshape(out[target].shape[2:])

@@ -79,10 +79,8 @@ def _compiled(batched: bool, offered: bool, coins: int, tagged: bool) -> Callabl
             for done in range(0, lengths[batch], _SLOTS_AT_ONCE):
                 random, slots = refill(random, tickets), min(_SLOTS_AT_ONCE, lengths[batch] - done)
                 arrived = lost = empty = full = number = waiting = 0
-                at_start, shift = (
-                    n,
-                    0,
-                )  # squares are taken about the first state, so they stay small
+                # Squares are taken about the first state, so they stay small.
+                at_start, shift = n, 0
                 for slot in range(slots):
                     first = per_slot * slot
                     if batched:

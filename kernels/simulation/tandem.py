@@ -92,10 +92,8 @@ def tandem(
     mu_profile: Floats = _CONSTANT,
 ) -> Sums:
     large, peak = int(position), mu_profile.max() or 1.0
-    rates, room = (
-        np.insert([lam, alpha, beta], large + 1, mu * peak),
-        np.insert([1, 1], large, int(N)),
-    )
+    rates = np.insert([lam, alpha, beta], large + 1, mu * peak)
+    room = np.insert([1, 1], large, int(N))
     clock = rates.sum() or 1.0
     totals = np.zeros((BATCHES + 1, COLUMNS))
     counts = {

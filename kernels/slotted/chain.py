@@ -117,10 +117,8 @@ def enter(chain: Chain, n: int) -> Step:
     idle, idle_more = _departures(chain, n, held, reach), _departures(chain, n + 1, more, reach)
     rows = law_rows(queues.profile_row, chain.series)
     factor = load_column(queues.profile, rows, min(n, queues.profile.shape[1] - 1))
-    arrival, no_arrival = (
-        wide(chain.p) * factor,
-        wide(maximum(fma(chain.p, 0.0 - factor, 1.0), 0.0)),
-    )
+    arrival = wide(chain.p) * factor
+    no_arrival = wide(maximum(fma(chain.p, 0.0 - factor, 1.0), 0.0))
     for m in range(1, reach + 1):
         without = no_arrival * held[m]
         fall = arrival * where_wide(chain.sync, held[m + 1], more[m + 1]) + without

@@ -53,11 +53,8 @@ def _without_rare_falls(queues: Queues) -> Queues:
     if queues.binomial or queues.servers.max() <= _ALWAYS_KEPT:
         return queues
     likely = queues.offers[:, 2:] > _RARE * queues.offers[:, 2:3]
-    return queues._replace(
-        servers=np.minimum(
-            queues.servers, np.maximum(likely.sum(axis=1) + 1.0, _ALWAYS_KEPT)[queues.offer_row]
-        )
-    )
+    kept = np.maximum(likely.sum(axis=1) + 1.0, _ALWAYS_KEPT)
+    return queues._replace(servers=np.minimum(queues.servers, kept[queues.offer_row]))
 
 
 def _chosen(count: int, chosen: NDArray[np.bool_], *keys: NDArray[Any]) -> Integers:
@@ -74,26 +71,18 @@ def _solve_fast(
         return False
     order = _chosen(count, suited, servers, N[:, 0])
     outs, status = wanted(out, *MEASURES), out["status"]
-    if (
-        len(order) >= FEWEST_SERIES_FOR_STRAIGHT
-        and N.size == 1
-        and not out.keys() & MEASURES[USUAL:]
-    ):
+    only_usual = not out.keys() & MEASURES[USUAL:]
+    if len(order) >= FEWEST_SERIES_FOR_STRAIGHT and N.size == 1 and only_usual:
         depth = int(servers[0])
         if depth <= min(MOST_IN_REGISTERS, N.item() - 1) and (servers == depth).all():
-            return straight.compiled(queues.binomial, depth)(
-                queues, order, N[0].astype(np.int64), outs, status
-            )
+            kernel = straight.compiled(queues.binomial, depth)
+            return kernel(queues, order, N[0].astype(np.int64), outs, status)
     largest = N[order[-1] if len(N) > 1 else 0, columns - 1]
-    return fast.compiled(queues.binomial, bool(len(order) * largest >= FEWEST_STEPS_FOR_REGISTERS))(
-        queues,
-        order,
-        N,
-        columns,
-        outs,
-        status,
-        *fast.scratch(int(min(servers.max(), fast.MAX_SERVERS))),
+    kernel = fast.compiled(
+        queues.binomial, bool(len(order) * largest >= FEWEST_STEPS_FOR_REGISTERS)
     )
+    scratch = fast.scratch(int(min(servers.max(), fast.MAX_SERVERS)))
+    return kernel(queues, order, N, columns, outs, status, *scratch)
 
 
 def _solve_general(

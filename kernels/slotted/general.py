@@ -122,11 +122,9 @@ def climb(
 ) -> None:
     keep_loops_rolled()
     window, known = shelf(tallies, 0), shelf(tallies, 1)
-    c, power, product = (
-        wide_strip(work, CHAIN_STRIPS),
-        wide_strip(work, CHAIN_STRIPS + 1),
-        wide_strip(work, CHAIN_STRIPS + 2),
-    )
+    c = wide_strip(work, CHAIN_STRIPS)
+    power = wide_strip(work, CHAIN_STRIPS + 1)
+    product = wide_strip(work, CHAIN_STRIPS + 2)
     one = wide(1.0)
     start = 0
     while start < len(order):
@@ -152,10 +150,8 @@ def climb(
                 below = weighted_sum(chain.fall, window, 1, reach)
                 tally = plus(below, one, one_slot(state, step.factor, chain.servers))
                 ends = is_zero(step.rise) & (ceiling > n)
-                ceiling, under_ceiling = (
-                    where(ends, n, ceiling),
-                    where_tally(ends, tally, under_ceiling),
-                )
+                ceiling = where(ends, n, ceiling)
+                under_ceiling = where_tally(ends, tally, under_ceiling)
                 _push(window, min(n + 1, depth), times(tally, one / step.rise))
                 if n == base:
                     for m in range(1, depth + 1):

@@ -25,9 +25,7 @@ def geom(
     p_profile: Laws | None = None,
     **delay: Floats,
 ) -> None:
-    queues = Queues(
-        True, p, s, K, sync, NO_TABLE, FIRST_ROW, *_profile(p_profile), UNUSED, UNUSED, UNUSED
-    )
+    queues = Queues(True, p, s, K, sync, NO_TABLE, FIRST_ROW, *_profile(p_profile))
     _solve(out, queues, N, lambda: s.astype(np.longdouble) * K, lambda: NO_TABLE, delay)
 
 
@@ -48,27 +46,8 @@ def varying(
 
     offers, most = s_k.tails()
     servers = most if L is None else np.minimum(most, L)
-    queues = Queues(
-        False,
-        p,
-        UNUSED,
-        servers,
-        sync,
-        offers,
-        s_k.row,
-        *_profile(p_profile),
-        UNUSED,
-        UNUSED,
-        UNUSED,
-    )
-    _solve(
-        out,
-        queues,
-        N,
-        service,
-        lambda: s_k.table,
-        delay,
-    )
+    queues = Queues(False, p, UNUSED, servers, sync, offers, s_k.row, *_profile(p_profile))
+    _solve(out, queues, N, service, lambda: s_k.table, delay)
 
 
 def msn(
@@ -87,19 +66,7 @@ def msn(
         return np.where(L == 1, precise * (2 - precise), 2 * precise)
 
     offers = np.column_stack([(1 - s) ** 2, s * (2 - s), s * s])
-    queues = Queues(
-        False,
-        p,
-        UNUSED,
-        L,
-        sync,
-        offers,
-        np.arange(len(s)),
-        *_profile(p_profile),
-        UNUSED,
-        UNUSED,
-        UNUSED,
-    )
+    queues = Queues(False, p, UNUSED, L, sync, offers, np.arange(len(s)), *_profile(p_profile))
     _solve(out, queues, N, service, lambda: BinomialTable(np.array([2.0]), s).doubles(), delay)
 
 
@@ -152,18 +119,15 @@ def _line(queues: Queues, offer_laws: Floats, capacity: Floats) -> Line:
     states = np.minimum(np.arange(chances.shape[2]), queues.profile.shape[1] - 1)
     factors = queues.profile[queues.profile_row[:, None], states] * (queues.p > 0)[:, None]
     # A factor can be huge where p is tiny.
-    found = chances[:, 0] * (
-        factors / np.maximum(queues.profile.max(axis=1), 1)[queues.profile_row, None]
-    )
+    peaks = np.maximum(queues.profile.max(axis=1), 1)[queues.profile_row, None]
+    found = chances[:, 0] * (factors / peaks)
     if queues.binomial:
         servers = np.minimum(queues.servers, capacity)
         advance = BinomialTable(servers, queues.s).doubles()
         return Line(found, NO_TABLE, advance, servers, queues.s, queues.sync)
-    k, rows, most = (
-        np.arange(int(queues.servers.max()) + 1),
-        queues.offer_row[:, None],
-        queues.servers[:, None],
-    )
+    k = np.arange(int(queues.servers.max()) + 1)
+    rows = queues.offer_row[:, None]
+    most = queues.servers[:, None]
     exactly = offer_laws[rows, np.minimum(k, offer_laws.shape[1] - 1)]
     advance = np.where(k < most, exactly, np.where(k == most, queues.offers[rows, k], 0.0))
     return Line(found, NO_TABLE, advance, UNUSED, UNUSED, queues.sync)

@@ -6,6 +6,10 @@ import numpy as np
 
 from queuesweep.kernels.arrays import Floats, Integers, take
 
+NO_TABLE = np.ones((1, 1))
+FIRST_ROW = np.zeros(1, dtype=np.int64)
+UNUSED = np.zeros(1)
+
 
 class Queues(NamedTuple):
     """Departures are Binomial(busy servers, s) if `binomial`, else limited by a drawn number."""
@@ -21,17 +25,12 @@ class Queues(NamedTuple):
     profile: Floats
     profile_row: Integers
     # Shaped for `load`, and filled only where `general` and its relatives need them:
-    depth: Floats  # the longest fall that matters
-    base: Floats  # the state from which transitions no longer change
-    slack: Floats  # spare service far above the base
+    depth: Floats = UNUSED  # the longest fall that matters
+    base: Floats = UNUSED  # the state from which transitions no longer change
+    slack: Floats = UNUSED  # spare service far above the base
 
     def part(self, series: Integers) -> "Queues":
         shared = ("binomial", "offers", "profile")
         return self._replace(
             **{k: take(v, series) for k, v in self._asdict().items() if k not in shared}
         )
-
-
-NO_TABLE = np.ones((1, 1))
-FIRST_ROW = np.zeros(1, dtype=np.int64)
-UNUSED = np.zeros(1)

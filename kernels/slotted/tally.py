@@ -22,9 +22,7 @@ from queuesweep.kernels.spread import Spread, blend, shares, single_state, where
 
 class Tally(NamedTuple):
     mass: Wide
-    number: (
-        Wide  # the total, not the mean, of n: a delay can be ordinary while this mean underflows
-    )
+    number: Wide  # the total of n, since a delay can be ordinary while the mean underflows
     spread: Spread
     # Means:
     factor: Lanes  # of the arrival profile

@@ -106,44 +106,27 @@ def compiled(position: int, plain: bool) -> Callable[..., None]:
 
     @variant(f"{POSITIONS[position]}_{'plain' if plain else 'wide'}")
     def eliminate(given: Rates, order: Integers, N: Floats, outs: Outs, work: Floats) -> None:
-        rate, rates, exits, landing, rewards, own = (
-            numbers(),
-            numbers(),
-            numbers(),
-            numbers(),
-            numbers(),
-            numbers(),
-        )
-        factors, weights, totals, returns = (
-            numbers(),
-            numbers(),
-            wide_stack_strip(),
-            wide_strip(work, 0),
-        )
+        rate, rates, exits, landing = numbers(), numbers(), numbers(), numbers()
+        rewards, own, factors, weights = numbers(), numbers(), numbers(), numbers()
+        totals, returns = wide_stack_strip(), wide_strip(work, 0)
         extras = len(outs.station_mean) + len(outs.sheet.p_empty) > 0
         with_states = len(outs.distribution) + len(outs.joint_distribution) > 0
         for start in range(0, len(order), WIDTH):
             series = tile(order, start, len(order))
             lam, rows = load(given.lam, series), law_rows(given.profile_row, series)
-            alpha, beta, mu = (
-                load(given.alpha, series),
-                load(given.beta, series),
-                load(given.mu, series),
-            )
+            alpha = load(given.alpha, series)
+            beta = load(given.beta, series)
+            mu = load(given.mu, series)
             if plain:
                 clock = inverse_scale(lam)
-                rate[LAM], rate[ALPHA], rate[BETA], mu = (
-                    lam * clock,
-                    alpha * clock,
-                    beta * clock,
-                    mu * clock,
-                )
+                rate[LAM] = lam * clock
+                rate[ALPHA] = alpha * clock
+                rate[BETA] = beta * clock
+                mu = mu * clock
             else:
                 rate[LAM] = _positive(wide(lam), 0)
-                rate[ALPHA], rate[BETA] = (
-                    _positive(wide(alpha), alpha_place),
-                    _positive(wide(beta), beta_place),
-                )
+                rate[ALPHA] = _positive(wide(alpha), alpha_place)
+                rate[BETA] = _positive(wide(beta), beta_place)
             for index in range(SQUARE):
                 landing[index] = 0.0
             for index in range(END):
@@ -178,10 +161,8 @@ def compiled(position: int, plain: bool) -> Callable[..., None]:
                     if level == target:
                         stationary(rates, factors, weights)
                         for i in range(PHASES):
-                            own[i], exits[i] = (
-                                0.0,
-                                rewards[ALPHA_IDLE + i] + rewards[ALPHA_BUSY + i],
-                            )
+                            own[i] = 0.0
+                            exits[i] = rewards[ALPHA_IDLE + i] + rewards[ALPHA_BUSY + i]
                         fold(exits, 0, speed, own, 0, 1)
                         totals[END] = weighted(weights, own, 0)
                     enter(rewards, ALPHA_IDLE, speed, own, unit, (1.0, 1.0, 0.0, 0.0))
@@ -190,14 +171,8 @@ def compiled(position: int, plain: bool) -> Callable[..., None]:
                     if extras:
                         enter(rewards, LEVEL, speed, own, unit, (n, n, n, n))
                         enter(rewards, BETA_BUSY, speed, own, unit, (0.0, 1.0, 0.0, 1.0))
-                        enter(
-                            rewards,
-                            EMPTY,
-                            speed,
-                            own,
-                            unit,
-                            (0.0 if level else 1.0, 0.0, 0.0, 0.0),
-                        )
+                        empty = 0.0 if level else 1.0
+                        enter(rewards, EMPTY, speed, own, unit, (empty, 0.0, 0.0, 0.0))
 
                     if level == target:
                         for at in range(0, END, PHASES):
@@ -226,9 +201,8 @@ def compiled(position: int, plain: bool) -> Callable[..., None]:
                             until_exit(rates, rewards, at)
                     level += 1
                     if not plain and with_states:
-                        factor = load_column(
-                            given.profile, rows, min(level, given.profile.shape[1]) - 1
-                        )
+                        last = min(level, given.profile.shape[1]) - 1
+                        factor = load_column(given.profile, rows, last)
                         following = _positive(wide(mu) * factor, position + 1)
                         for j in range(PHASES):
                             at = SQUARE * level + PHASES * j

@@ -29,11 +29,9 @@ def rules_for(position: int) -> Rules:
     line = [ALPHA, BETA]
     line.insert(position, MU)
     bit = {LAM: 0, MU: 0, ALPHA: 2, BETA: 1, NONE: 0}
-    within, up_to, down_to = (
-        np.full((PHASES, PHASES), NONE),
-        np.full(PHASES, NONE),
-        np.full(PHASES, NONE),
-    )
+    within = np.full((PHASES, PHASES), NONE)
+    up_to = np.full(PHASES, NONE)
+    down_to = np.full(PHASES, NONE)
     path = [LAM, *line, NONE]
     for sender, receiver in itertools.pairwise(path):
         for phase in range(PHASES):

@@ -76,12 +76,10 @@ def distribute(
 ) -> None:
     """Both queues must be stable."""
     v, v_tail, z, z_tail = strip(work, 0), strip(work, 1), strip(work, 2), strip(work, 3)
-    busy, through, zt, h = (
-        strip(work, 4),
-        strip(work, 5),
-        strip(work, 6),
-        strip(work, 7),
-    )  # V(θ) − V(0), T(θ), Z T(θ), H
+    busy = strip(work, 4)  # V(θ) − V(0)
+    through = strip(work, 5)  # T(θ)
+    zt = strip(work, 6)  # Z T(θ)
+    h = strip(work, 7)  # H
     jump_tail, q, moved, slopes = strip(work, 8), strip(work, 9), strip(work, 10), strip(work, 11)
     taken, theta = strip(work, 12), strip(work, _SERIES + 1)  # strip _SERIES + k holds θ^k
     degree, reach, states = upstream.shape[1] - 1, own.shape[1] - 1, out.shape[1]
@@ -122,10 +120,8 @@ def distribute(
             for k in range(1, degree + 1):
                 powers = strip(work, _SERIES + k)
                 powers[n] = flushed(fma(slopes[k], newest, powers[n]), _NEGLIGIBLE)
-                busy[n], through[n] = (
-                    fma(v[k], powers[n], busy[n]),
-                    fma(v_tail[k], powers[n], through[n]),
-                )
+                busy[n] = fma(v[k], powers[n], busy[n])
+                through[n] = fma(v_tail[k], powers[n], through[n])
             zt[n] = flushed(_product(z, through, n, 0, min(n, reach)), _NEGLIGIBLE)
             h[n] = flushed(_product(zt, h, n, 1, n) * h[0], _NEGLIGIBLE)
             jump_tail[n] = _product(z_tail, h, n, 0, min(n, reach))

@@ -55,12 +55,10 @@ def means(
     outside: Outside, feeds: Integers, order: Integers, outs: Outs, status: Statuses, work: Floats
 ) -> None:
     rate, residual, factorial = strip(work, 0), strip(work, 1), strip(work, 2)
-    pairs, inherited, sources, spare = (
-        strip(work, 3),
-        strip(work, 4),
-        strip(work, 5),
-        strip(work, 6),
-    )
+    pairs = strip(work, 3)
+    inherited = strip(work, 4)
+    sources = strip(work, 5)
+    spare = strip(work, 6)
     for start in range(0, len(order), WIDTH):
         series = tile(order, start, len(order))
         for node in range(len(feeds)):

@@ -44,11 +44,9 @@ def finish(
 ) -> tuple[Wide, Wide, Lanes]:
     """Writes the means. Returns P(0) over time and after a step, and P(N)."""
     series = place.series
-    mean, s, slack = (
-        load(arrivals.mean, series),
-        load(arrivals.s, series),
-        load(arrivals.slack, series),
-    )
+    mean = load(arrivals.mean, series)
+    s = load(arrivals.s, series)
+    slack = load(arrivals.slack, series)
     unstable, one = saturated & (N == math.inf), wide(1.0)
     stepped = total = sums.busy + one
     number, spread = sums.number, sums.spread
@@ -67,30 +65,24 @@ def finish(
     else:
         blocking = where_wide(unstable, excess, sums.lost / total) / mean
         full = sums.top / total
-        throughput = (
-            (sums.busy + tilted.some * where(load(arrivals.sync, series) > 0.0, 0.0, 1.0))
-            / total
-            * s
-        )
+        served_at_once = tilted.some * where(load(arrivals.sync, series) > 0.0, 0.0, 1.0)
+        throughput = (sums.busy + served_at_once) / total * s
     # Past saturation the mass gathers at the top and thins by z per state below it.
     gathered = where(slack < 0.0, 1.0 - minimum(narrow(one / tilted.growth), 1.0), 0.0)
     p_full = narrow(full) if arrivals.concentrator else where(unstable, gathered, narrow(full))
     empty = where_wide(unstable, 0.0, one / total)
     throughput = where_wide(unstable, s, throughput)
-    report(
-        outs.sheet,
-        place,
-        Result(
-            blocking,
-            throughput,
-            number / total,
-            spread.variance,
-            narrow(empty),
-            p_full,
-            wide(s),
-            unstable,
-        ),
+    result = Result(
+        blocking,
+        throughput,
+        number / total,
+        spread.variance,
+        narrow(empty),
+        p_full,
+        wide(s),
+        unstable,
     )
+    report(outs.sheet, place, result)
     if len(outs.overflow):
         overflow = where_wide(
             unstable, tilted.down * tilted.growth * gathered, sums.overflow / stepped

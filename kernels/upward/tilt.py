@@ -114,12 +114,10 @@ def _root(rise: Strip[Wide], down: Wide, terms: int, scaled: Strip[Lanes]) -> Wi
 @routine
 def tilt(arrivals: Arrivals, series: Tile, work: Floats) -> Tilted:
     keep_loops_rolled()
-    rise, from_empty, loss_from_empty, powers = (
-        wide_strip(work, 0),
-        wide_strip(work, 1),
-        wide_strip(work, 2),
-        wide_strip(work, 3),
-    )
+    rise = wide_strip(work, 0)
+    from_empty = wide_strip(work, 1)
+    loss_from_empty = wide_strip(work, 2)
+    powers = wide_strip(work, 3)
     weight, source, loss = strip(work, 4), strip(work, 5), strip(work, 6)
     terms = int(highest(load(arrivals.terms, series)))
     s, sync = load(arrivals.s, series), load(arrivals.sync, series) > 0.0
@@ -149,11 +147,9 @@ def tilt(arrivals: Arrivals, series: Tile, work: Floats) -> Tilted:
     reach = minimum(reach, load(arrivals.terms, series))
     for m in range(1, terms + 1):
         kept = reach >= m
-        weight[m], loss[m], source[m] = (
-            where(kept, weight[m], 0.0),
-            where(kept, loss[m], 0.0),
-            where(kept, source[m], 0.0),
-        )
+        weight[m] = where(kept, weight[m], 0.0)
+        loss[m] = where(kept, loss[m], 0.0)
+        source[m] = where(kept, source[m], 0.0)
     return Tilted(
         terms,
         reach,

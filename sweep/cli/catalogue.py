@@ -49,9 +49,8 @@ def examples(names: tuple[str, ...], everything: bool, output: Path) -> None:
     shipped = shipped_studies()
     if not names and not everything:
         for name, path in shipped.items():
-            click.echo(
-                f"{name:28}{path.read_text(encoding='utf-8').splitlines()[0].removeprefix('# ')}"
-            )
+            title = path.read_text(encoding="utf-8").splitlines()[0].removeprefix("# ")
+            click.echo(f"{name:28}{title}")
         return
     chosen = list(shipped) if everything else [name.removesuffix(".toml") for name in names]
     refuse_unknown("study", chosen, shipped)
@@ -63,11 +62,10 @@ def examples(names: tuple[str, ...], everything: bool, output: Path) -> None:
     }
     try:
         for path in files:
-            if (output / path.name).exists() and (
-                output / path.name
-            ).read_bytes() != path.read_bytes():
+            copy = output / path.name
+            if copy.exists() and copy.read_bytes() != path.read_bytes():
                 raise InputError(
-                    f"{output / path.name} exists and differs from the shipped file: "
+                    f"{copy} exists and differs from the shipped file: "
                     "move it, or choose another folder with -o"
                 )
         output.mkdir(parents=True, exist_ok=True)

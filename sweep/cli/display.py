@@ -56,10 +56,8 @@ def summary(result: Summary, shard: str | None = None) -> None:
         else ""
     )
     statuses = ", ".join(f"{count:,} {name}" for name, count in result.statuses.items()) or "none"
-    click.echo(
-        f"{what}: {result.points:,} points{kept} in {_duration(result.seconds)}. Status: "
-        f"{statuses}."
-    )
+    took = _duration(result.seconds)
+    click.echo(f"{what}: {result.points:,} points{kept} in {took}. Status: {statuses}.")
 
 
 def estimate(found: Estimate, output: Path, compressed: bool) -> None:
@@ -91,10 +89,8 @@ def status(output: Path) -> None:
         return
     run = load_run(workspace)
     shares = shares_of(run)
-    points, blocks = (
-        sum(share.points_done for share in shares),
-        sum(share.blocks_done for share in shares),
-    )
+    points = sum(share.points_done for share in shares)
+    blocks = sum(share.blocks_done for share in shares)
     state = "running" if workspace.is_in_use() else "not running"
     click.echo(
         f"{output} is unfinished ({state}): {points:,} of {run.plan.points:,} points done "
@@ -107,13 +103,8 @@ def status(output: Path) -> None:
             "missing": [share.number for share in shares if share.missing and not share.running],
             "damaged": [share.number for share in shares if share.damaged],
         }
-        click.echo(
-            f"Of {len(shares):,} shards, "
-            + "; ".join(
-                f"{name}: {_ranges(numbers)}" for name, numbers in groups.items() if numbers
-            )
-            + "."
-        )
+        parts = [f"{name}: {_ranges(numbers)}" for name, numbers in groups.items() if numbers]
+        click.echo(f"Of {len(shares):,} shards, {'; '.join(parts)}.")
         if blocks == len(run.tiling):
             click.echo("It is ready for `queuesweep merge`.")
     else:
@@ -124,10 +115,7 @@ def status(output: Path) -> None:
     if run.stored.result_bytes > MOST_BYTES_VERIFIED:
         click.echo("At this size the stored blocks are checked only by a resume or a merge.")
     for ids in recorded_jobs(workspace)[-1:]:
-        click.echo(
-            "Last submitted: "
-            + ", ".join(f"{name} job {number}" for name, number in ids.items())
-            + "."
-        )
+        jobs = ", ".join(f"{name} job {number}" for name, number in ids.items())
+        click.echo(f"Last submitted: {jobs}.")
     if output.exists():
         click.echo("The file now under that name is an earlier result.")

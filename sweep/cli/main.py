@@ -68,17 +68,14 @@ def outcome(arguments: list[str]) -> int:
     except InputError as error:
         message, status = str(error), BAD_INPUT
     except (click.Abort, KeyboardInterrupt):
-        resumable = " Finished blocks are kept: the same command goes on from them." * (
-            arguments[:1] in (["run"], ["merge"])
-        )
-        message, status = f"interrupted.{resumable}", FAILED
+        message, status = "interrupted.", FAILED
+        if arguments[:1] in (["run"], ["merge"]):
+            message += " Finished blocks are kept: the same command goes on from them."
     except BrokenPipeError:
         return FAILED
     except MemoryError:
-        message, status = (
-            "out of memory. Use `run`, with fewer workers or a smaller --block-size.",
-            FAILED,
-        )
+        message = "out of memory. Use `run`, with fewer workers or a smaller --block-size."
+        status = FAILED
     except (RunError, OSError) as error:
         message, status = str(error), FAILED
     print(f"Error: {message}", file=sys.stderr, flush=True)

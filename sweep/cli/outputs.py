@@ -95,7 +95,5 @@ def export(
         if output is None or str(output) == "-":
             tables.write_csv(tables.frames(chosen, _split(measures)), sys.stdout)
         else:
-            click.echo(
-                f"Wrote {output}: "
-                f"{tables.export(chosen, output, _split(measures), overwrite=overwrite):,} rows."
-            )
+            rows = tables.export(chosen, output, _split(measures), overwrite=overwrite)
+            click.echo(f"Wrote {output}: {rows:,} rows.")

@@ -38,9 +38,9 @@ def _value(name: str, text: str) -> Any:
                 f"{name}={text} is not allowed: a range is START:STOP or START:STOP:STEP"
             )
         return dict(zip(("start", "stop", "step"), map(_item, text.split(":")), strict=False))
-    return (
-        [_item(item) for item in text.removesuffix(",").split(",")] if "," in text else _item(text)
-    )
+    if "," in text:
+        return [_item(item) for item in text.removesuffix(",").split(",")]
+    return _item(text)
 
 
 def values_of(assignments: Iterable[str]) -> dict[str, Any]:
@@ -68,13 +68,8 @@ def answer(
     study = {key: parameters.pop(key) for key in _BESIDE_PARAMETERS if key in parameters}
     if measures:
         study["measures"] = ",".join(measures).split(",")
-    plan = make_plan(
-        request_from(
-            {"model": model, "parameters": parameters, **study, **task},
-            Decoder(Path()),
-            "the command",
-        )
-    )
+    study |= {"model": model, "parameters": parameters, **task}
+    plan = make_plan(request_from(study, Decoder(Path()), "the command"))
     rows = plan.points * max(
         variable.point_bytes // variable.dtype.itemsize for variable in plan.variables.values()
     )

@@ -47,8 +47,8 @@ def solved(plan: Plan, block_size: Any = None) -> xr.Dataset:
     check_fits_in_memory(
         plan.result_bytes,
         f"these {plan.points:,} points",
-        "Use qs.sweep to compute parts on demand, or run (qs.Study.run, queuesweep run) to write "
-        "a file",
+        "Use qs.sweep to compute parts on demand, "
+        "or run (qs.Study.run, queuesweep run) to write a file",
     )
     if not runs_in_this_process():
         return lazy(plan, block_size).compute()

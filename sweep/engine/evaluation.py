@@ -63,12 +63,10 @@ def evaluate(plan: Plan, block: Block, recycler: Recycler | None = None) -> Arra
 def fill(plan: Plan, block: Block, arrays: Arrays, origin: Block) -> None:
     """Computes a block into its place in `arrays`, which were allocated for the box `origin`."""
     sizes = sizes_of(block)
-    at_once = min(
-        _SERIES_AT_ONCE, _SCRATCH_VALUES // sum(field.scratch for field in plan.fields.values())
-    )
-    for part in blocks_of(
-        block, extents_within({dim: sizes[dim] for dim in plan.series_dims}, at_once)
-    ):
+    scratch = sum(field.scratch for field in plan.fields.values())
+    at_once = min(_SERIES_AT_ONCE, _SCRATCH_VALUES // scratch)
+    extents = extents_within({dim: sizes[dim] for dim in plan.series_dims}, at_once)
+    for part in blocks_of(block, extents):
         where = [
             slice(part[dim].start - origin[dim].start, part[dim].stop - origin[dim].start)
             for dim in plan.memory_order
@@ -110,6 +108,5 @@ def _call_kernel(plan: Plan, block: Block, targets: Arrays) -> None:
     plan.model.kernel(out, **arguments)
     if not in_place:
         for name, target in targets.items():
-            target[...] = (out[name] if restore is None else out[name][:, restore]).reshape(
-                target.shape
-            )
+            found = out[name] if restore is None else out[name][:, restore]
+            target[...] = found.reshape(target.shape)

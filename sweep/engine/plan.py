@@ -52,9 +52,8 @@ class Plan:
 
     @property
     def result_bytes(self) -> int:
-        return self.points * self.point_bytes + 8 * sum(
-            coordinate.source.count for coordinate in self.coords.values()
-        )
+        coordinates = sum(coordinate.source.count for coordinate in self.coords.values())
+        return self.points * self.point_bytes + 8 * coordinates
 
     @cached_property
     def shared_dims(self) -> tuple[str, ...]:
@@ -73,17 +72,14 @@ class Plan:
     @cached_property
     def series_dims(self) -> tuple[str, ...]:
         """The other dimensions, ordered so that series that run well together are neighbours."""
+        dims = tuple(dim for dim in self.sizes if dim not in self.shared_dims)
         if self.for_file and math.prod(self.sizes[dim] for dim in self.shared_dims) >= _LONG_PASS:
-            return tuple(dim for dim in self.sizes if dim not in self.shared_dims)
+            return dims
         grouping = {p.name for p in self.model.parameters if p.groups}
         mixed = {
             dim for name, given in self.fields.items() if name not in grouping for dim in given.dims
         }
-        return tuple(
-            sorted(
-                (dim for dim in self.sizes if dim not in self.shared_dims), key=mixed.__contains__
-            )
-        )
+        return tuple(sorted(dims, key=lambda dim: dim in mixed))
 
     @property
     def memory_order(self) -> tuple[str, ...]:

@@ -58,8 +58,7 @@ class Tiling:
         total = series_count * (per_series + shared_count * per_point)
         duration = min(max(total / _ENOUGH_BLOCKS, _SHORTEST_NS), _LONGEST_NS, total / at_least)
         size = min(
-            max(plan.points * plan.point_bytes // _MANY_BLOCKS, smallest),
-            _LARGE_BLOCK_BYTES,
+            max(plan.points * plan.point_bytes // _MANY_BLOCKS, smallest), _LARGE_BLOCK_BYTES
         )
         points = max(1, size // plan.point_bytes)
         fewest = min(fewest, series_count)
@@ -114,7 +113,5 @@ def points_in(block: Block) -> int:
 
 def cost_of(plan: Plan, block: Block) -> float:
     per_series, per_point = plan.work(block)
-    return (
-        points_in({dim: block[dim] for dim in plan.series_dims}) * per_series
-        + points_in(block) * per_point
-    )
+    series = points_in({dim: block[dim] for dim in plan.series_dims})
+    return series * per_series + points_in(block) * per_point

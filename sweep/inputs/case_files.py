@@ -57,15 +57,12 @@ def cases_in(
         for name, column in columns.items()
     }
     for name, numbers in values.items():
-        if isinstance(kind := kinds.get(name), Number) and len(
-            wrong := np.flatnonzero(kind.violations(numbers))
-        ):
-            raise table.error(rows[wrong[0]], str(kind.refusal(name, numbers[wrong[0]])))
-    coords = (
-        {DIMENSION: _labels(table, values.pop(DIMENSION).tolist(), rows)}
-        if DIMENSION in values
-        else {}
-    )
+        if isinstance(kind := kinds.get(name), Number):
+            for wrong in np.flatnonzero(kind.violations(numbers))[:1]:
+                raise table.error(rows[wrong], str(kind.refusal(name, numbers[wrong])))
+    coords = {}
+    if DIMENSION in values:
+        coords[DIMENSION] = _labels(table, values.pop(DIMENSION).tolist(), rows)
     return {name: xr.DataArray(column, coords, DIMENSION) for name, column in values.items()}
 
 
@@ -103,11 +100,8 @@ def _choice(table: Table, kind: Kind, name: str, cell: str, row: int) -> Any:
 def _labels(table: Table, labels: list[str], rows: "array[int]") -> list[str]:
     first_row: dict[str, int] = {}
     for label, row in zip(labels, rows, strict=True):
-        if not label or first_row.setdefault(label, row) != row:
-            raise table.error(
-                row,
-                f"the case {label!r} is also in row {first_row[label]}"
-                if label
-                else "the case has no name",
-            )
+        if not label:
+            raise table.error(row, "the case has no name")
+        if first_row.setdefault(label, row) != row:
+            raise table.error(row, f"the case {label!r} is also in row {first_row[label]}")
     return labels

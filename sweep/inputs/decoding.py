@@ -50,6 +50,14 @@ class _LawFileTable(FileTable):
 
 
 Checked = TypeVar("Checked", bound=Schema)
+# What pydantic's kinds of error ask for.
+_IN_TOML_TERMS = {
+    "bool_type": "true or false",
+    "dict_type": "a table",
+    "int_type": "a number",
+    "list_type": "a list",
+    "string_type": "a string",
+}
 
 
 def checked(schema: type[Checked], table: Mapping[str, Any], where: str) -> Checked:
@@ -61,16 +69,11 @@ def checked(schema: type[Checked], table: Mapping[str, Any], where: str) -> Chec
         key = problem["loc"][0]
         if problem["type"] == "missing":
             raise InputError(f"{where} needs the key {key}") from None
-        wanted = (
-            problem["msg"]
-            .replace("Input should", "it must")
-            .replace("valid ", "")
-            .replace("dictionary", "table")
-            .replace("an integer", "a integer")
-            .replace("a integer", "a number")
+        wanted = _IN_TOML_TERMS.get(
+            problem["type"], problem["msg"].removeprefix("Input should be ")
         )
         raise InputError(
-            f"{key} = {shown(problem['input'])} in {where} is not allowed: {wanted}"
+            f"{key} = {shown(problem['input'])} in {where} is not allowed: it must be {wanted}"
         ) from None
 
 
@@ -151,9 +154,8 @@ class Decoder:
     def _lists(self, name: str, value: Any, kind: Lists) -> Any:
         if not isinstance(value, Mapping):
             return value
-        if isinstance(value.get("dims"), list) and any(
-            isinstance(dim, str) for dim in value["dims"]
-        ):
+        dims = value.get("dims")
+        if isinstance(dims, list) and any(isinstance(dim, str) for dim in dims):
             return self.axis(name, value)
         if kind.distribution and isinstance(value.get("file"), str):
             return self._laws_in_file(name, value)
@@ -165,13 +167,9 @@ class Decoder:
                 if key not in value:
                     raise InputError(f"{name} needs the key {key}: {argument.allowed}")
             return family(**{key: self.axis(f"{name}_{key}", value[key]) for key in family.kinds})
-        if any(isinstance(item, str) for item in value.values()):
-            refuse_unknown(
-                "key",
-                [key for key, item in value.items() if isinstance(item, str)],
-                ["file", "family"] * kind.distribution,
-                where=f"in {name}",
-            )
+        with_text = [key for key, item in value.items() if isinstance(item, str)]
+        allowed = ["file", "family"] if kind.distribution else []
+        refuse_unknown("key", with_text, allowed, where=f"in {name}")
         return value
 
     def _per_node(self, name: str, value: Mapping[str, Any], links: Any) -> dict[str, Any]:
@@ -180,16 +178,10 @@ class Decoder:
                 node: self._lists(f"{name}_{node}", law, DISTRIBUTION)
                 for node, law in value.items()
             }
-        nodes = (
-            list({str(node) for link in links.items() for node in link})
-            if isinstance(links, Mapping)
-            else []
-        )
-        laws = self._laws_in_file(
-            name,
-            {
-                "columns" if key == "column" else key: [item] if key == "column" else item
-                for key, item in value.items()
-            },
-        )
+        pairs = links.items() if isinstance(links, Mapping) else ()
+        nodes = list({str(node) for pair in pairs for node in pair})
+        table = dict(value)
+        if "column" in table:  # a node's law needs its name, even if it is the only one
+            table["columns"] = [table.pop("column")]
+        laws = self._laws_in_file(name, table)
         return {matching(column, nodes) or column: law for column, law in laws.items()}

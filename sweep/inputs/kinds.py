@@ -37,11 +37,8 @@ class Kind(ABC):
 
 
 def formula_or_value(name: str, value: Any) -> Any:
-    return (
-        Formula(name, value)
-        if isinstance(value, str) and value.lower() not in _WORDS_FOR_INFINITY
-        else value
-    )
+    is_formula = isinstance(value, str) and value.lower() not in _WORDS_FOR_INFINITY
+    return Formula(name, value) if is_formula else value
 
 
 @dataclass(frozen=True)
@@ -54,17 +51,12 @@ class Number(Kind):
 
     @property
     def allowed(self) -> str:
-        noun = (
-            "a whole number"
-            if self.whole
-            else "a number"
-            if self.high < math.inf
-            else "a finite number"
-        )
         if self.high < math.inf:
+            noun = "a whole number" if self.whole else "a number"
             noun += f" from {self.low:,} to {self.high:,}"
-        elif self.low > -math.inf:
-            noun += f", {self.low:,} or more"
+        else:
+            noun = "a whole number" if self.whole else "a finite number"
+            noun += f", {self.low:,} or more" if self.low > -math.inf else ""
         return self.text or noun + ", or inf" * self.infinite
 
     def convert(self, name: str, value: Any) -> NDArray[np.float64]:
@@ -77,10 +69,9 @@ class Number(Kind):
             is_word = isinstance(item, str) and item.lower() in _WORDS_FOR_INFINITY
             if not is_word and (isinstance(item, bool) or not isinstance(item, numbers.Real)):
                 raise self.refusal(name, item)
+        flat = [math.inf if isinstance(item, str) else item for item in items.flat]
         try:
-            return np.array(
-                [math.inf if isinstance(item, str) else item for item in items.flat], np.float64
-            ).reshape(items.shape)
+            return np.array(flat, np.float64).reshape(items.shape)
         except OverflowError:
             raise self.refusal(name, value) from None
 

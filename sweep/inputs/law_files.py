@@ -17,6 +17,8 @@ from queuesweep.inputs.tables import Table, matching
 from queuesweep.kernels.arrays import Floats
 
 _READINGS = ("probabilities", "percentages", "counts", "trace")
+# What a column may sum to, by its reading.
+_UNITS = {"probabilities": [1], "percentages": [100], None: [1, 100]}
 _CLOCKS = ("slot", "t", "time", "timestamp")
 _VALUE = Number(0, limits.LAW_LENGTH - 1, whole=True)
 _WEIGHT, _COUNT = Number(0), Number(0, whole=True)
@@ -117,10 +119,8 @@ def _from_traces(table: Table, names: list[str]) -> dict[str, list[float]]:
     for name, column in columns.items():
         if not column.values:
             raise table.error(table.header_row, "the trace has no values", name)
-        laws[name] = (
-            np.bincount(_checked(table, column, name, rows, _VALUE).astype(int))
-            / len(column.values)
-        ).tolist()
+        trace = _checked(table, column, name, rows, _VALUE).astype(int)
+        laws[name] = (np.bincount(trace) / len(trace)).tolist()
     return laws
 
 
@@ -163,21 +163,12 @@ def _scaled(law: Floats, signed: bool, reading: str | None, place: str) -> list[
         if total == 0:
             raise InputError(f"{place}: all counts are 0")
         return list((law / total).tolist())
-    units = (
-        [1]
-        if signed or reading == "probabilities"
-        else [100]
-        if reading == "percentages"
-        else [1, 100]
-    )
+    units = _UNITS["probabilities" if signed else reading or None]
     for unit in units:
         if abs(total / unit - 1) <= SUM_TOLERANCE:
             return [float(Decimal(repr(weight)) / unit) for weight in law.tolist()]
-    found, wanted = (
-        (f"{100 * total:.10g}%", "100%")
-        if signed
-        else (f"{total:.10g}", " or ".join(map(str, units)))
-    )
+    found = f"{100 * total:.10g}%" if signed else f"{total:.10g}"
+    wanted = "100%" if signed else " or ".join(map(str, units))
     raise InputError(
         f'{place}: the sum is {found}, not {wanted}; if these are counts, say values = "counts"'
     )

@@ -13,7 +13,7 @@ from queuesweep.errors import InputError, shown
 from queuesweep.inputs import limits
 from queuesweep.inputs.families import Family
 from queuesweep.inputs.fields import Field, Numbers, flattened
-from queuesweep.inputs.grid import Attributes, Grid, is_labelled
+from queuesweep.inputs.grid import Attributes, Grid, is_labelled, labels_or_numbers
 from queuesweep.inputs.kinds import Kind, Number
 from queuesweep.inputs.sources import WHOLE, Block
 from queuesweep.kernels.arrays import Floats, Laws
@@ -148,13 +148,8 @@ class Lists(Kind):
             return Parametric(value, arguments, grid.sizes)
         if isinstance(value, Mapping):
             table, sizes = self._named_table(name, value), {name: len(value)}
-            grid.add(
-                name,
-                grid.source(
-                    name, [str(label) for label in value], lambda _, labels: np.array(labels)
-                ),
-                attrs,
-            )
+            labels = [str(label) for label in value]
+            grid.add(name, grid.source(name, labels, labels_or_numbers), attrs)
         elif is_labelled(value) and value.ndim > 1:
             if "k" not in value.dims:
                 raise InputError(
@@ -167,10 +162,8 @@ class Lists(Kind):
                     f"{name} has k = {shown(value['k'].values)}: it must run 0, 1, 2, …"
                 )
             grid.carry(value.isel(k=0, drop=True))
-            table, sizes = (
-                self._rows(name, value.values, value.ndim).reshape(-1, value.shape[-1]),
-                dict(value.sizes),
-            )
+            table = self._rows(name, value.values, value.ndim).reshape(-1, value.shape[-1])
+            sizes = dict(value.sizes)
             del sizes["k"]
             grid.span(name, sizes)
         else:

@@ -14,8 +14,8 @@ _PLAIN = re.compile(
     r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|\+?inf(inity)?", re.ASCII | re.IGNORECASE
 )
 _GROUPED = re.compile(
-    r"[-+]?[1-9]\d{0,2}(?P<group>[.,' "
-    r"’_])\d{3}((?P=group)\d{3})*(?P<fraction>(?!(?P=group))[.,]\d*)?",
+    r"[-+]?[1-9]\d{0,2}(?P<group>[.,' ’_])\d{3}"
+    r"((?P=group)\d{3})*(?P<fraction>(?!(?P=group))[.,]\d*)?",
     re.ASCII,
 )
 _TYPOGRAPHY = str.maketrans({"−": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "∞": "inf"})

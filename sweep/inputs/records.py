@@ -70,9 +70,8 @@ def _listed(values: NDArray[Any]) -> Any:
     if values.dtype.kind == "O":
         values = np.array(values.tolist())
     if values.dtype.kind == "f" and np.isinf(values).any():
-        return np.where(
-            values == math.inf, "inf", values.astype(object)
-        ).tolist()  # JSON has no infinity
+        # JSON has no infinity.
+        return np.where(values == math.inf, "inf", values.astype(object)).tolist()
     return (values if values.dtype.kind in "biuf" else values.astype(str)).tolist()
 
 

@@ -116,10 +116,8 @@ class Table:
 
     def rows(self) -> Iterator[Row]:
         """Each row below the header that is not empty, as wide as the header."""
-        width, unnamed = (
-            len(self.header),
-            [index for index, name in enumerate(self.header) if not name],
-        )
+        width = len(self.header)
+        unnamed = [index for index, name in enumerate(self.header) if not name]
         count = number = 0
         with self.path.open(encoding=self.encoding) as file:
             try:

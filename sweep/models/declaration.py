@@ -24,9 +24,8 @@ class Kernel:
     function: str
 
     def __call__(self, out: Mapping[str, NDArray[Any]], **arguments: Any) -> None:
-        getattr(importlib.import_module(f"queuesweep.kernels.{self.module}"), self.function)(
-            out, **arguments
-        )
+        module = importlib.import_module(f"queuesweep.kernels.{self.module}")
+        getattr(module, self.function)(out, **arguments)
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,6 @@
 """Makes, from a model, one that finds the value of a parameter that meets targets."""
 
 import functools
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -42,18 +41,11 @@ def _range(
     model: Model, sought: Parameter, measures: Sequence[str], within: Any
 ) -> tuple[float, float]:
     kinds = [sought.kind, *(model.measure(name).narrows.get(sought.name) for name in measures)]
-    kind = replace(
-        min((k for k in kinds if isinstance(k, Number)), key=lambda k: k.high), infinite=False
-    )
+    narrowest = min((k for k in kinds if isinstance(k, Number)), key=lambda k: k.high)
+    kind = replace(narrowest, infinite=False)
     if within is None:
-        usual = (
-            math.inf
-            if sought.name == model.shared_axis
-            else _USUAL_MOST_WHOLE
-            if kind.whole
-            else _USUAL_MOST_REAL
-        )
-        return kind.low, min(kind.high, usual)
+        usual = _USUAL_MOST_WHOLE if kind.whole else _USUAL_MOST_REAL
+        return kind.low, kind.high if sought.name == model.shared_axis else min(kind.high, usual)
     ends = kind.convert("within", within)
     if ends.shape != (2,) or kind.violations(ends).any() or ends[0] > ends[1]:
         raise InputError(
@@ -114,27 +106,23 @@ def searching(
         for t in targets
     ]
     answer = Measure(
-        sought.name,
-        f"{goal} value that meets the targets",
-        sought.units,
-        keep_double=True,
+        sought.name, f"{goal} value that meets the targets", sought.units, keep_double=True
     )
-    return replace(
+    reached = [
+        replace(m, work=m.work and functools.partial(_probing, m.work, sought.name))
+        for m in figures
+    ]
+    finder = replace(
         model,
         parameters=(*(p for p in model.parameters if p is not sought), *limits),
-        measures=(
-            answer,
-            *(
-                replace(m, work=m.work and functools.partial(_probing, m.work, sought.name))
-                for m in figures
-            ),
-        ),
+        measures=(answer, *reached),
         kernel=search,
         work=functools.partial(_probing, model.work, sought.name),
         constraints=tuple(rule for rule in model.constraints if rule not in own_rules),
         shared_axis=None,
         method="find",
-    ), [sought.name, *wanted]
+    )
+    return finder, [sought.name, *wanted]
 
 
 def _probing(work: Any, sought: str, peak: Mapping[str, float]) -> float:

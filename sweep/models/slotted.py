@@ -92,9 +92,8 @@ _MEASURES = (
 def _work(peak: Mapping[str, float]) -> float:
     depth = peak.get("K") or peak.get("L") or peak.get("s_k", 2)
     steps = min(peak["N"], 16_384) if peak["N"] > 1 else depth
-    return 10 + steps * (0.2 + 0.08 * min(depth, steps)) * (
-        25 if depth > 128 or "p_profile" in peak else 1
-    )
+    slowdown = 25 if depth > 128 or "p_profile" in peak else 1  # of the path in wide numbers
+    return 10 + steps * (0.2 + 0.08 * min(depth, steps)) * slowdown
 
 
 GEOM = Model(

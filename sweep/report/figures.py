@@ -17,6 +17,11 @@ from queuesweep.report.scales import floor_of, literal, members, title_of, wants
 from queuesweep.report.selection import status_names
 from queuesweep.storage.files import check_writable, replacing
 
+_METHODS = {
+    "simulation": ", simulated (bars: two standard errors)",
+    "find": ", sized to its targets",
+}
+
 
 def plot(result: xr.Dataset, path: Path, wishes: Wishes) -> None:
     refuse_unknown(
@@ -32,14 +37,12 @@ def draw(result: xr.Dataset, wishes: Wishes) -> Any:
     """A Matplotlib figure that needs no screen."""
     figures = import_extra("matplotlib.figure", "plot")
     layout = arrange(result, wishes)
-    values = np.concatenate([layout.data[name].values.ravel() for name in layout.measures]).astype(
-        np.float64
-    )
-    log = (
-        wants_log(layout.measures[0], values)
-        if wishes.log is None
-        else wishes.log and bool((values > 0).any())
-    )
+    drawn = [layout.data[name].values.ravel() for name in layout.measures]
+    values = np.concatenate(drawn, dtype=np.float64)
+    if wishes.log is None:
+        log = wants_log(layout.measures[0], values)
+    else:
+        log = wishes.log and bool((values > 0).any())
     if wishes.limits and not (0 if log else -np.inf) < wishes.limits[0] < wishes.limits[1] < np.inf:
         raise InputError(
             f"the range {wishes.limits} is not allowed: "
@@ -61,37 +64,33 @@ def draw(result: xr.Dataset, wishes: Wishes) -> Any:
             mesh = draw_heat_map(axes, panel, layout, colour_scale(values, log, limits))
         else:
             draw_lines(axes, panel, layout, log, limits)
-    measure_title = _wrapped(
-        title_of(layout.data[layout.measures[0]])
-        if len(layout.measures) == 1
-        else ", ".join(layout.measures),
-        42,
-    )
-    for axes in grid[:, 0]:
-        axes.set_ylabel(
-            _wrapped(title_of(layout.data[layout.names["y"]]), 42)
-            if "y" in layout.names
-            else measure_title
-        )
-    for axes in grid[-1] if "x" in layout.names else ():
-        axes.set_xlabel(
-            _wrapped(title_of(layout.data[layout.names["x"]]), 70 if len(columns) == 1 else 36)
-        )
+    _label_axes(grid, layout)
     if "y" in layout.names:
-        figure.colorbar(mesh, ax=grid, label=measure_title, extend="min" if floor else "neither")
+        label = _measure_title(layout)
+        figure.colorbar(mesh, ax=grid, label=label, extend="min" if floor else "neither")
     else:
         add_legend(grid[0, -1], layout)
-    method = {
-        "simulation": ", simulated (bars: two standard errors)",
-        "find": ", sized to its targets",
-    }.get(result.attrs.get("method", ""), "")
+    method = _METHODS.get(result.attrs.get("method", ""), "")
     figure.suptitle(literal(f"{result.attrs.get('model', '')}{method}"))
     notes = " ".join([*layout.notes, *_omissions(layout, values, log, floor)])
     figure.supxlabel(_wrapped(literal(notes), int(14 * width)), fontsize="small", color="0.3")
     return figure
 
 
-def _wrapped(text: str, width: int) -> str:
+def _measure_title(layout: Layout) -> str:
+    first, *others = layout.measures
+    return _wrapped(", ".join(layout.measures) if others else title_of(layout.data[first]))
+
+
+def _label_axes(grid: Any, layout: Layout) -> None:
+    titles = {role: title_of(layout.data[name]) for role, name in layout.names.items()}
+    for axes in grid[:, 0]:
+        axes.set_ylabel(_wrapped(titles["y"]) if "y" in titles else _measure_title(layout))
+    for axes in grid[-1] if "x" in titles else ():
+        axes.set_xlabel(_wrapped(titles["x"], 70 if len(grid[-1]) == 1 else 36))
+
+
+def _wrapped(text: str, width: int = 42) -> str:
     return textwrap.fill(text, width, break_long_words=False)
 
 
@@ -105,9 +104,6 @@ def _omissions(layout: Layout, values: Floats, log: bool, floor: float | None) -
         notes.append(f"{missing:,} values are NaN or infinite, and are not drawn.")
     if "status" in layout.data and (status := layout.data["status"]).any():
         counts = zip(*np.unique(status.values[status.values > 0], return_counts=True), strict=True)
-        notes.append(
-            "Status: "
-            + ", ".join(f"{count:,} {status_names(status)[code]}" for code, count in counts)
-            + "."
-        )
+        statuses = ", ".join(f"{count:,} {status_names(status)[code]}" for code, count in counts)
+        notes.append(f"Status: {statuses}.")
     return notes

@@ -23,22 +23,15 @@ def draw_heat_map(axes: Any, panel: xr.Dataset, layout: Layout, scale: Any) -> A
 
     x, y = (axis_of(panel[layout.names[role]]) for role in "xy")
     across, up = np.argsort(x.positions), np.argsort(y.positions)
-    z = (
-        panel[layout.measures[0]]
-        .transpose(layout.dim("y"), layout.dim("x"))
-        .values[np.ix_(up, across)]
-        .astype(np.float64)
-    )
+    measure = panel[layout.measures[0]].transpose(layout.dim("y"), layout.dim("x"))
+    z = measure.values[np.ix_(up, across)].astype(np.float64)
     log = isinstance(scale, colors.LogNorm)
     z = np.ma.masked_invalid(np.maximum(z, np.finfo(float).tiny) if log else z)
     axes.set_facecolor("0.85")
     mesh = axes.pcolormesh(_edges(x, across), _edges(y, up), z, norm=scale, rasterized=True)
     if min(z.shape) > 1 and z.count() and z.min() < z.max() and not (x.ticks or y.ticks):
-        heights, span = (
-            (np.ma.log10(z), np.log10([scale.vmin, scale.vmax]))
-            if log
-            else (z, (scale.vmin, scale.vmax))
-        )
+        heights = np.ma.log10(z) if log else z
+        span = np.log10([scale.vmin, scale.vmax]) if log else (scale.vmin, scale.vmax)
         levels = [
             level
             for level in ticker.MaxNLocator(6, integer=log).tick_values(*span)

@@ -61,10 +61,11 @@ def _best_x(result: xr.Dataset, dims: list[str]) -> str:
 def _roles(result: xr.Dataset, dims: list[str], wishes: Wishes) -> dict[str, str]:
     names = {role: name for role in _MOST if (name := getattr(wishes, role))}
     along = {
-        str(n): str(c.dims[0])
-        for n, c in result.coords.items()
-        if c.ndim == 1 and c.dims[0] in dims
-    } | {dim: dim for dim in dims}
+        str(name): str(values.dims[0])
+        for name, values in result.coords.items()
+        if values.ndim == 1 and values.dims[0] in dims
+    }
+    along |= {dim: dim for dim in dims}
     for role, name in names.items():
         refuse_unknown("dimension", [name], along, where=f"for --{role}")
     taken = [along[name] for name in names.values()]

@@ -7,11 +7,7 @@ import numpy as np
 import xarray as xr
 
 from queuesweep.report.layout import Layout
-from queuesweep.report.scales import (
-    axis_of,
-    dress,
-    members,
-)
+from queuesweep.report.scales import axis_of, dress, members
 
 _DASHES = ("-", "--", ":", "-.")
 _MOST_MARKED_POINTS = 25

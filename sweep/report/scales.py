@@ -45,14 +45,8 @@ def axis_of(coordinate: xr.DataArray) -> Axis:
     if values.dtype.kind not in "iuf":
         places = np.arange(len(values), dtype=np.float64)
         step = -(-len(values) // _MOST_TICK_LABELS)
-        return Axis(
-            places,
-            places < 0,
-            ticks={
-                at: literal(label(value))[:40]
-                for at, value in zip(places[::step], values[::step], strict=True)
-            },
-        )
+        ticks = {at: literal(label(values[int(at)]))[:40] for at in places[::step]}
+        return Axis(places, np.zeros(len(places), dtype=bool), ticks=ticks)
     finite = np.isfinite(values)
     ordered = np.unique(values[finite]).astype(np.float64) if finite.any() else np.ones(1)
     low, high = ordered[0], ordered[-1]
@@ -72,19 +66,16 @@ def wants_log(name: str, values: Floats) -> bool:
     positive = values[np.isfinite(values) & (values > 0)]
     if not len(positive) or name.startswith("log10"):
         return False
-    return name in _LOSSES or bool(
-        positive.max() > (1e4 if "distribution" in name else 300) * positive.min()
-    )
+    wide_range = 1e4 if "distribution" in name else 300
+    return name in _LOSSES or bool(positive.max() > wide_range * positive.min())
 
 
 def floor_of(values: Floats) -> float | None:
     """Where to cut a logarithmic scale, if values run far below the range that matters."""
     positive = values[np.isfinite(values) & (values > 0)]
-    return (
-        _USUAL_FLOOR
-        if len(positive) and positive.min() < _USUAL_FLOOR and positive.max() > 1e6 * _USUAL_FLOOR
-        else None
-    )
+    if len(positive) and positive.min() < _USUAL_FLOOR and positive.max() > 1e6 * _USUAL_FLOOR:
+        return _USUAL_FLOOR
+    return None
 
 
 def dress(axes: Any, which: str, axis: Axis) -> None:
@@ -118,17 +109,10 @@ def members(layout: Layout, role: str) -> list[tuple[str, dict[Any, int]]]:
     dim = layout.dim(role)
     names = [layout.names[role]]
     if not layout.data[names[0]].attrs:  # numbered cases are known by their parameters
-        names = [
-            str(name)
-            for name, values in layout.data.coords.items()
-            if values.dims == (dim,) and name != dim
-        ] or names
-    return [
-        (
-            literal(
-                ", ".join(f"{name} = {label(layout.data[name].values[at])}" for name in names[:4])
-            ),
-            {dim: at},
-        )
-        for at in range(layout.data.sizes[dim])
-    ]
+        along = [str(name) for name, values in layout.data.coords.items() if values.dims == (dim,)]
+        names = [name for name in along if name != dim][:4] or names
+
+    def title(at: int) -> str:
+        return ", ".join(f"{name} = {label(layout.data[name].values[at])}" for name in names)
+
+    return [(literal(title(at)), {dim: at}) for at in range(layout.data.sizes[dim])]

@@ -56,9 +56,8 @@ def _matches(values: NDArray[Any], name: str, text: str) -> NDArray[np.intp]:
             mask = labels == (item.lower() if values.dtype.kind == "b" else item)
         elif ":" in item:
             low, _, high = item.partition(":")
-            mask = (values >= _number(low or "-inf", name)) & (
-                values <= _number(high or "inf", name)
-            )
+            least, most = _number(low or "-inf", name), _number(high or "inf", name)
+            mask = (values >= least) & (values <= most)
         else:
             mask = values == _number(item, name)
             mask = mask if mask.any() else np.isclose(values, float(item), rtol=1e-9, atol=0)

@@ -37,13 +37,10 @@ def frames(result: xr.Dataset, measures: Sequence[str] = ()) -> Iterator[pd.Data
         if name not in sizes and set(values.dims) <= set(sizes)
     ]
     columns = [*sizes, *others, *names, *(["status"] if "status" in result else [])]
+    stored = result[[name for name in columns if name in result.variables]]
     for block in blocks_of(whole_block(sizes), extents_within(sizes, _ROWS_AT_ONCE)):
-        part, shape = (
-            result[[name for name in columns if name in result.variables]]
-            .isel(block, missing_dims="ignore")
-            .load(),
-            tuple(sizes_of(block).values()),
-        )
+        part = stored.isel(block, missing_dims="ignore").load()
+        shape = tuple(sizes_of(block).values())
         table: dict[str, Any] = {}
         for name in columns:
             if name in part.variables:
@@ -60,11 +57,8 @@ def frames(result: xr.Dataset, measures: Sequence[str] = ()) -> Iterator[pd.Data
 
 def _as_text(text: str) -> str:
     """Spreadsheets run a cell that starts like a formula, unless an apostrophe comes first."""
-    return (
-        f"'{text}"
-        if text.lstrip().startswith(_FORMULA_STARTS) or text.startswith(("\t", "\r"))
-        else text
-    )
+    would_run = text.lstrip().startswith(_FORMULA_STARTS) or text.startswith(("\t", "\r"))
+    return f"'{text}" if would_run else text
 
 
 def write_csv(tables: Iterator[pd.DataFrame], file: TextIO) -> int:

@@ -94,9 +94,8 @@ def run_on_cluster(
         plan = client.submit(pickle.loads, cloudpickle.dumps(run.plan), pure=False)
         finished = distributed.as_completed(loop=client.loop)
         while True:
-            room = _BLOCKS_AHEAD_PER_THREAD * max(sum(client.nthreads().values()), 1) - len(
-                index_of
-            )
+            threads = max(sum(client.nthreads().values()), 1)
+            room = _BLOCKS_AHEAD_PER_THREAD * threads - len(index_of)
             for index in itertools.islice(pending, max(room, 0)):
                 future = client.submit(
                     _compute, plan, run.manifest.float32, run.tiling[index], _version(), pure=False

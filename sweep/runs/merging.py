@@ -87,9 +87,8 @@ def join_shares(run: UnfinishedRun, checkpoints: list[Checkpoint]) -> None:
     try:
         with _writer(run, merged) as write:
             for index in range(len(run.tiling)):
-                arrays = checkpoints[run.manifest.owners[index] if run.manifest.shards else 0].read(
-                    index
-                )
+                owner = run.manifest.owners[index] if run.manifest.shards else 0
+                arrays = checkpoints[owner].read(index)
                 if arrays is None:
                     _refuse_gaps(run, checkpoints)
                 write(index, arrays)

@@ -88,12 +88,8 @@ def run(
         if not workspace.folder.exists():
             check_space(workspace.output.parent, space_needed(plan, settings, shards))
         with joining(workspace, plan, settings, shards) as unfinished:
-            locks.enter_context(
-                holding(
-                    workspace.lock(shard[0] if shard else "result"),
-                    f"shard {shard[0]} of {output}" if shard else str(output),
-                )
-            )
+            what = f"shard {shard[0]} of {output}" if shard else str(output)
+            locks.enter_context(holding(workspace.lock(shard[0] if shard else "result"), what))
         if is_finished(workspace, plan, settings):  # by another run, while this one was starting
             locks.callback(workspace.clear)
             return Summary(output, True, plan.points)
@@ -108,30 +104,20 @@ def run(
         for share in counter.shares:
             # A plain run over a sharded one takes its shards in turn.
             takes_over = shard is None and unfinished.manifest.shards
-            with (
-                holding(workspace.lock(share), f"shard {share} of {output}")
-                if takes_over
-                else contextlib.nullcontext()
-            ):
+            claim = holding(workspace.lock(share), f"shard {share} of {output}")
+            with claim if takes_over else contextlib.nullcontext():
                 try:
                     checkpoints.append(_complete(unfinished, share, execute, counter))
-                except (
-                    InputError
-                ):  # a limit that only computing reveals: no resume could get past it
+                except InputError:
+                    # A limit that only computing reveals: no resume could get past it.
                     if unfinished.manifest.shards is None and not workspace.has_results():
                         workspace.clear()
                     raise
         if shard is None:
             _finish(unfinished, checkpoints)
     statuses = tally(entry for checkpoint in checkpoints for entry in checkpoint.entries.values())
-    return Summary(
-        output,
-        shard is None,
-        counter.total,
-        counter.computed,
-        time.perf_counter() - started,
-        statuses,
-    )
+    seconds = time.perf_counter() - started
+    return Summary(output, shard is None, counter.total, counter.computed, seconds, statuses)
 
 
 class _Counter:

@@ -54,9 +54,8 @@ class Resources:
             "ntasks": 1,
             "cpus-per-task": cores,
         }
-        return [f"--{key}={value}" for key, value in named.items() if value is not None] + list(
-            self.extra
-        )
+        given = [f"--{key}={value}" for key, value in named.items() if value is not None]
+        return [*given, *self.extra]
 
 
 @dataclass(frozen=True)
@@ -187,13 +186,11 @@ def submit(
     _refuse_if_queued(workspace)
     is_new = not workspace.folder.exists()
     if is_new:
-        check_space(
-            workspace.output.parent, 2 * as_stored(plan, settings.float32).result_bytes
-        )  # shards and result
+        shards_and_result = 2 * as_stored(plan, settings.float32).result_bytes
+        check_space(workspace.output.parent, shards_and_result)
     with explaining_failures(workspace):
-        with joining(
-            workspace, plan, settings, _shard_count(workspace, plan, shards, resources)
-        ) as run:
+        count = _shard_count(workspace, plan, shards, resources)
+        with joining(workspace, plan, settings, count) as run:
             missing = _missing(run)
         folder, history = job_folder(workspace), recorded_jobs(workspace)
         ids: dict[str, str] = {}

@@ -22,10 +22,9 @@ MAX_SHARDS = 100_000
 def holds_result(path: Path, plan: Plan, identity: str) -> bool:
     try:
         with open_file(path) as result:
-            whole = plan.sizes.items() <= dict(
-                result.sizes
-            ).items() and plan.variables.keys() <= set(result.data_vars)
-            return bool(whole and result.attrs.get("study_id") == identity)
+            whole_grid = plan.sizes.items() <= dict(result.sizes).items()
+            all_variables = plan.variables.keys() <= set(result.data_vars)
+            return whole_grid and all_variables and result.attrs.get("study_id") == identity
     except InputError:
         return False
 

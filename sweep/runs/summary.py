@@ -26,12 +26,8 @@ def tally(entries: Iterable[Entry]) -> dict[str, int]:
     statuses: collections.Counter[str] = collections.Counter()
     flushed: collections.Counter[str] = collections.Counter()
     for entry in entries:
-        statuses.update(
-            {
-                name: count
-                for (name, _), count in zip(STATUSES.values(), entry["statuses"], strict=False)
-            }
-        )
+        for (name, _), count in zip(STATUSES.values(), entry["statuses"], strict=False):
+            statuses[name] += count
         flushed.update(entry["flushed"])
     if flushed:
         counts = ", ".join(f"{count:,} of {name}" for name, count in flushed.items())

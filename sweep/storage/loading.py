@@ -65,11 +65,9 @@ def load_run(workspace: Workspace) -> UnfinishedRun:
     )
     manifest = workspace.manifest()
     if manifest is None:
-        raise (
-            damaged
-            if workspace.has_results()
-            else InputError(f"there is no result or unfinished run at {workspace.output}")
-        )
+        if workspace.has_results():
+            raise damaged
+        raise InputError(f"there is no result or unfinished run at {workspace.output}")
     try:
         request = request_from(
             manifest.record, Decoder(workspace.folder, workspace.long_axis), str(workspace.folder)

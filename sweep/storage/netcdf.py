@@ -104,9 +104,8 @@ def write_skeleton(path: Path, plan: Plan, study_id: str) -> dict[str, int]:
 
     with _new_file(path, plan, study_id, None) as file:
         for name in plan.variables:
-            file[name][(0,) * file[name].ndim or ...] = (
-                0  # HDF5 reserves the place at the first write
-            )
+            # HDF5 reserves the place at the first write.
+            file[name][(0,) * file[name].ndim or ...] = 0
     with _library_lock(), h5py.File(path, "r", locking=False) as file:
         return {name: int(file[name].id.get_offset()) for name in plan.variables}
 

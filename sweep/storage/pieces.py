@@ -34,8 +34,7 @@ def compute_piece(
             stored[name] = np.asarray(exact[name], variable.dtype, order="C")
         if variable.dtype == np.float32:
             size, limits = np.abs(exact[name]), np.finfo(np.float32)
-            if count := np.count_nonzero(
-                ((size > 0) & (size < limits.tiny)) | ((size > limits.max) & (size < np.inf))
-            ):
+            lost = ((size > 0) & (size < limits.tiny)) | ((size > limits.max) & (size < np.inf))
+            if count := np.count_nonzero(lost):
                 flushed[name] = int(count)
     return Piece(stored, count_statuses(stored["status"]), flushed)

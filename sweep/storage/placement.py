@@ -112,9 +112,8 @@ class InResult:
         skeleton = path.with_suffix(".skeleton")
         try:
             with skeleton.open("wb") as file:
-                file.truncate(
-                    plan.result_bytes
-                )  # meets a limit on file size here, where the error is clear
+                # A limit on file size shows here, where its error is clear.
+                file.truncate(plan.result_bytes)
             offsets = write_skeleton(skeleton, plan, study_id)
             placement = cls(plan, tiling, offsets, skeleton.stat().st_size)
             if path.exists():

@@ -71,9 +71,8 @@ def request_from(data: Mapping[str, Any], decoder: Decoder, origin: str) -> Requ
         for name in columns.keys() & {*parameters, *axes}:
             raise InputError(f"{name} is given both in {origin} and in its file of cases: keep one")
         axes |= {name: column for name, column in columns.items() if name not in kinds}
-        parameters = {
-            name: column for name, column in columns.items() if name in kinds
-        } | parameters
+        listed_parameters = {name: column for name, column in columns.items() if name in kinds}
+        parameters = listed_parameters | parameters
     find = study.find and {
         key: decoder.parameters(value, {})
         if key in BOUNDS and isinstance(value, Mapping)

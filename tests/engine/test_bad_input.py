@@ -173,6 +173,5 @@ def test_formulas_that_double_up_take_no_longer():
         | {f"a{i}": f"(a{i - 1} + b{i - 1}) / 2" for i in range(1, 24)}
         | {f"b{i}": f"a{i}" for i in range(23)}
     )
-    assert qs.Study(
-        "geom", p="a23", s=0.5, K="0.3 / 0.1", N=3, axes=axes
-    ).solve().p.values.tolist() == [0.25, 0.5]
+    study = qs.Study("geom", p="a23", s=0.5, K="0.3 / 0.1", N=3, axes=axes)
+    assert study.solve().p.values.tolist() == [0.25, 0.5]

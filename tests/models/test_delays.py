@@ -49,12 +49,8 @@ def test_against_a_tagged_customer(model, parameters, sync):
         next(delay for delay, left in enumerate(late) if left <= 1 - level + 1e-300)
         for level in levels
     ]
-    assert (
-        qs.solve(
-            model, **parameters, measures="delay_quantile", quantile=levels
-        ).delay_quantile.values.tolist()
-        == expected
-    )
+    found = qs.solve(model, **parameters, measures="delay_quantile", quantile=levels)
+    assert found.delay_quantile.values.tolist() == expected
 
 
 @pytest.mark.parametrize(
@@ -76,18 +72,8 @@ def test_a_short_dimension_reports_what_it_cuts_off():
 
 
 def test_a_quantile_that_is_met_exactly():
-    assert (
-        qs.solve(
-            "geom", p=1, s=1, K=1, N=5, sync=True, quantile=0.5, measures="delay_quantile"
-        ).delay_quantile
-        == 1
-    )
-    assert (
-        qs.solve(
-            "geom", p=1e-30, s=0.1, K=1, N=5, quantile=0.19, measures="delay_quantile"
-        ).delay_quantile
-        == 1
-    )
+    for point in (dict(p=1, s=1, sync=True, quantile=0.5), dict(p=1e-30, s=0.1, quantile=0.19)):
+        assert qs.solve("geom", **point, K=1, N=5, measures="delay_quantile").delay_quantile == 1
 
 
 def test_without_admitted_customers_the_delay_is_undefined():

@@ -137,9 +137,8 @@ def test_the_other_end_and_a_narrower_range():
     largest = qs.find(
         "geom", "N", at_most={"mean_delay": 30}, goal="largest", p=0.9, s=0.25, K=2
     ).N.item()
-    assert (
-        qs.solve("geom", p=0.9, s=0.25, K=2, N=[largest, largest + 1]).mean_delay <= 30
-    ).values.tolist() == [True, False]
+    meeting, failing = qs.solve("geom", p=0.9, s=0.25, K=2, N=[largest, largest + 1]).mean_delay
+    assert meeting <= 30 < failing
 
 
 def test_statuses_say_why_there_is_no_answer():
@@ -159,9 +158,8 @@ def test_statuses_say_why_there_is_no_answer():
 
 
 def test_a_loss_too_small_for_a_double_is_not_zero():
-    assert qs.find(
-        "geom", "N", at_most={"blocking": 0}, p=0.1, s=[0.5, 1], K=4
-    ).status.values.tolist() == [5, 0]
+    lossless = qs.find("geom", "N", at_most={"blocking": 0}, p=0.1, s=[0.5, 1], K=4)
+    assert lossless.status.values.tolist() == [5, 0]
     found = qs.find("geom", "N", at_most={"log10_blocking": -432}, p=0.1, s=0.5, K=4)
     assert found.N == 200
 

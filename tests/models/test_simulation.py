@@ -44,10 +44,8 @@ SYSTEMS = [
 @pytest.mark.parametrize(("model", "parameters"), SYSTEMS)
 def test_every_simulated_measure_is_within_its_error_bars(model, parameters):
     names = [measure.name for measure in MODELS[model].measures if measure.simulated]
-    simulated, exact = (
-        qs.simulate(model, **parameters, measures=names, slots=2 * 10**6, seed=1),
-        qs.solve(model, **parameters, measures=names),
-    )
+    simulated = qs.simulate(model, **parameters, measures=names, slots=2 * 10**6, seed=1)
+    exact = qs.solve(model, **parameters, measures=names)
     for name in names:
         error = simulated[f"{name}_stderr"]
         assert (abs(simulated[name] - exact[name]) <= 5 * error + 2e-6).all(), name
@@ -64,10 +62,8 @@ def test_every_simulated_measure_is_within_its_error_bars(model, parameters):
     ],
 )
 def test_error_bars_cover_at_their_stated_rate(model, parameters):
-    simulated, exact = (
-        qs.simulate(model, **parameters, slots=10**5, seed=range(400)),
-        qs.solve(model, **parameters),
-    )
+    simulated = qs.simulate(model, **parameters, slots=10**5, seed=range(400))
+    exact = qs.solve(model, **parameters)
     for name in ("blocking", "throughput", "mean_number", "mean_delay"):
         distance = abs(simulated[name] - exact[name]) / simulated[f"{name}_stderr"]
         assert 0.91 < (distance < 1.96).mean() < 0.98, name

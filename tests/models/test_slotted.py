@@ -52,6 +52,7 @@ CASES = {
     "batch": ("batch", dict(a_k=[0.7, 0.1, 0.2], s=0.6, N=150)),
     "batch, light": ("batch", dict(a_k=[1 - 2e-9, 1e-9, 0, 1e-9], s=0.9, N=400)),
     "batch, load exactly 1": ("batch", dict(a_k=[0.75, 0, 0.25], s=0.5, N=10_000)),
+    "batch, subnormal traffic": ("batch", dict(a_k=[1, 0, 4e-311], s=1.0, N=4)),
     "batch, overload": ("batch", dict(a_k=[0.1, 0.2, 0.3, 0.4], s=0.3, N=900)),
     "batch, crushing overload": ("batch", dict(a_k=[1e-9, 0, 1 - 1e-9], s=1e-12, N=30)),
     "batch larger than N": ("batch", dict(a_k=[0.9] + [0] * 8 + [0.1], s=0.95, N=3)),
@@ -162,10 +163,8 @@ def test_the_printed_recursion_for_two_links():
 def test_batches_of_one_are_geom_with_one_server():
     p, grid = [0.05, 0.4, 0.9], dict(s=[0.1, 0.4, 1], N=[1, 7, 300, math.inf], sync=[False, True])
     names = ["log10_blocking", "throughput", "mean_number", "var_number", "p_empty", "p_full"]
-    batch, geom = (
-        qs.solve("batch", a_k=qs.Bernoulli(p), **grid, measures=names),
-        qs.solve("geom", p=p, K=1, **grid, measures=names),
-    )
+    batch = qs.solve("batch", a_k=qs.Bernoulli(p), **grid, measures=names)
+    geom = qs.solve("geom", p=p, K=1, **grid, measures=names)
     for name in (*names, "status"):
         assert_close(batch[name], geom[name].values.astype(float), what=name)
 
@@ -194,12 +193,10 @@ def test_families_have_their_textbook_laws(family, law):
         *(dict(p=0.5, s=0.2501, K=2, N=N) for N in (fast.MAX_CAPACITY, fast.MAX_CAPACITY + 1)),
         *(dict(p=2.0**bits, s=0.5, K=1, N=9) for bits in (-198, -200)),
         *(dict(p=0.5, s=2.0**bits, K=2, N=9) for bits in (-199, -201)),
-        *(
-            dict(p=0.5, s=0.17, K=3, N=N) for N in (195, 196, 197, 387, 388)
-        ),  # around the first two leaps
-        *(
-            dict(p=0.5, s=0.003, K=K, N=K + 2) for K in (256, 257)
-        ),  # where long falls start to be left out
+        # Around the first two leaps:
+        *(dict(p=0.5, s=0.17, K=3, N=N) for N in (195, 196, 197, 387, 388)),
+        # Where long falls start to be left out:
+        *(dict(p=0.5, s=0.003, K=K, N=K + 2) for K in (256, 257)),
     ],
     ids=str,
 )
@@ -251,10 +248,8 @@ def test_flow_balances_across_every_cut(queue, N):
         for to, chance in Queue(queue[0], N, **queue[1]).moves(n)
     ]
     for cut in range(N):
-        up, down = (
-            sum(f for n, to, f in flows if n <= cut < to),
-            sum(f for n, to, f in flows if to <= cut < n),
-        )
+        up = sum(f for n, to, f in flows if n <= cut < to)
+        down = sum(f for n, to, f in flows if to <= cut < n)
         assert abs(up - down) <= 1e-10 * up + 1e-280
 
 

@@ -132,10 +132,8 @@ class LongLaw(Law):
         }
         total = sum(ends.values()) + crossed[edge]
         self.chances = {n: weight / total for n, weight in ends.items()}
-        self.probes, self.moments = (
-            [state(last - d) for d in range(3)],
-            [crossed[edge + k] / total for k in range(3)],
-        )
+        self.probes = [state(last - d) for d in range(3)]
+        self.moments = [crossed[edge + k] / total for k in range(3)]
 
     def mean(self, function):
         a, b, c = (mpf(function(n)) for n in self.probes)

@@ -67,9 +67,8 @@ def test_values_on_the_command_line(cli, words, model, parameters):
 
 
 def test_find_and_simulate(cli):
-    assert table(
-        cli("find geom N --at-most blocking=1e-9 p=0.5,0.7 s=0.25 K=4 --csv")
-    ).N.tolist() == [18, 29]
+    sized = table(cli("find geom N --at-most blocking=1e-9 p=0.5,0.7 s=0.25 K=4 --csv"))
+    assert sized.N.tolist() == [18, 29]
     simulated = table(cli("simulate msn p=0.5 s=0.4 N=3 --slots 1e4 --seed 2 -m blocking --csv"))
     assert (
         simulated.blocking_stderr[0]

@@ -73,24 +73,8 @@ def test_jobs_use_the_cores_that_they_were_given(monkeypatch, variable):
 @NEEDS_SLURM
 def test_submit_runs_only_what_is_missing_and_merges(cli, study, expected):
     cli(["run", study, "-o", AWKWARD, "--shard", "1/3"])
-    assert (
-        "(shards 0,2)"
-        in cli(
-            [
-                "submit",
-                study,
-                "-o",
-                AWKWARD,
-                "--partition",
-                "debug",
-                "--time",
-                "5",
-                "--memory",
-                "1G",
-                "--sbatch=--comment=two words",
-            ]
-        ).out
-    )
+    options = ["--partition=debug", "--time=5", "--memory=1G", "--sbatch=--comment=two words"]
+    assert "(shards 0,2)" in cli(["submit", study, "-o", AWKWARD, *options]).out
     study.write_text("edited after submitting")
     wait_for_jobs(AWKWARD)
     assert_same_values(xr.load_dataset(AWKWARD), expected)

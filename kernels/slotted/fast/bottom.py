@@ -39,9 +39,8 @@ class Tables(NamedTuple):
     # By state:
     idle: Strip[Lanes]  # Pr{nobody leaves}
     per_rise: Strip[Lanes]  # 1 / u
-    joining: Strip[
-        Lanes
-    ]  # the next server's chance to finish, or else the chance that n + 1 may leave
+    # The next server's chance to finish, or for a drawn number the chance that n + 1 may leave.
+    joining: Strip[Lanes]
 
 
 class Bottom(NamedTuple):
@@ -62,21 +61,16 @@ def tabulate(
     queues: Queues, series: Tile, binomial: bool, depth: int, tables: Tables, status: Statuses
 ) -> tuple[Bottom, bool]:
     """Also says whether any series is declined. All divisions come here, where they overlap."""
-    p, servers, sync = (
-        load(queues.p, series),
-        load(queues.servers, series),
-        load(queues.sync, series) > 0.0,
-    )
+    p = load(queues.p, series)
+    servers = load(queues.servers, series)
+    sync = load(queues.sync, series) > 0.0
     rows = series if binomial else law_rows(queues.offer_row, series)
     s = load(queues.s, series) if binomial else load_column(queues.offers, rows, 1)
     none_offered = s if binomial else load_column(queues.offers, rows, 0)
     tables.tail[0] = tables.idle[0] = idle = lanes(1.0)
     for n in range(depth + 1):
-        chance = (
-            s
-            if binomial
-            else load_column(queues.offers, rows, min(n + 1, queues.offers.shape[1] - 1))
-        )
+        column = min(n + 1, queues.offers.shape[1] - 1)
+        chance = s if binomial else load_column(queues.offers, rows, column)
         tables.joining[n] = joining = where(servers > n, chance, 0.0)
         more = _one_more_idle(idle, joining) if binomial else none_offered
         tables.per_rise[n] = 1.0 / (p * where(sync, idle, more))
@@ -92,9 +86,9 @@ def tabulate(
 @inline
 def make_room(window: Window, n: int, scale: Scale) -> Scale:
     """Before entering state n."""
-    return (
-        rescaled(window, n - 1, n, scale) if n and any_lane(is_large(window.mass[n - 1])) else scale
-    )
+    if n and any_lane(is_large(window.mass[n - 1])):
+        return rescaled(window, n - 1, n, scale)
+    return scale
 
 
 @inline

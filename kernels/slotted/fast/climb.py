@@ -97,9 +97,8 @@ def compiled(binomial: bool, in_registers: bool) -> Callable[..., bool]:
                 while n < depth and slot < count:
                     n += 1
                     scale, joining = make_room(window, n, scale), tables.joining[n]
-                    full = Full(
-                        p, tables.per_rise[n], tables.idle[n], tables.tail[min(n, 1)], service
-                    )
+                    busy = tables.tail[min(n, 1)]
+                    full = Full(p, tables.per_rise[n], tables.idle[n], busy, service)
                     if n == capacities[slot]:
                         # A full queue has no binomial server for the arrival, even if K > N.
                         below = enter(window, bottom, n, scale, lanes(0.0) if binomial else joining)
@@ -109,14 +108,12 @@ def compiled(binomial: bool, in_registers: bool) -> Callable[..., bool]:
                     if binomial:
                         service += joining
                 if slot < count:
-                    scale = onward(
-                        window, Stretch(n, depth, capacities, slot, count), full, scale, results
-                    )
+                    stretch = Stretch(n, depth, capacities, slot, count)
+                    scale = onward(window, stretch, full, scale, results)
                     n = capacities[count - 1]
                 if not shared:
-                    _keep_own(
-                        results, own, capacities, count, len(outs) if results.with_others else USUAL
-                    )
+                    measures = len(outs) if results.with_others else USUAL
+                    _keep_own(results, own, capacities, count, measures)
                 write(outs, series, first, count if shared else 1, results)
         return any_declined
 

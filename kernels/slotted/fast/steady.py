@@ -32,10 +32,8 @@ def unrolled(depth: int) -> Callable[[Window, Stretch, Full, Scale, Results], Sc
     ) -> Scale:
         held, newest = Window(stack_strip(), stack_strip(), stack_strip()), stretch.depth
         for m in range(depth):
-            held.mass[depth - m], held.number[depth - m] = (
-                window.mass[newest - m],
-                window.number[newest - m],
-            )
+            held.mass[depth - m] = window.mass[newest - m]
+            held.number[depth - m] = window.number[newest - m]
             held.fall[m], held.mass[0] = window.fall[depth - m], lanes(0.0)
         n, state, at_top = stretch.n, lanes(stretch.n), scale.unit * full.per_rise
         for slot in range(stretch.first, stretch.last):
@@ -49,20 +47,16 @@ def unrolled(depth: int) -> Callable[[Window, Stretch, Full, Scale, Results], Sc
                 for m in range(depth):
                     # Shifting within this loop keeps LLVM from making the shift a call to memmove.
                     held.mass[m], held.number[m] = held.mass[m + 1], held.number[m + 1]
-                    mass, number = (
-                        fma(held.fall[m], held.mass[m], mass),
-                        fma(held.fall[m], held.number[m], number),
-                    )
+                    mass = fma(held.fall[m], held.mass[m], mass)
+                    number = fma(held.fall[m], held.number[m], number)
                 held.mass[depth], held.number[depth] = mass, number
             below = lanes(0.0)
             for m in range(depth):
                 below = fma(held.fall[m], held.mass[m], below)
             derive(results, slot, full, scale, below, held.number[depth])
         for m in range(depth):
-            window.mass[newest - m], window.number[newest - m] = (
-                held.mass[depth - m],
-                held.number[depth - m],
-            )
+            window.mass[newest - m] = held.mass[depth - m]
+            window.number[newest - m] = held.number[depth - m]
         return scale
 
     return advance_unrolled
@@ -76,10 +70,8 @@ _up_to_1, _up_to_2, _up_to_4, _up_to_6, _up_to_8 = (
 @inline
 def _slide_back(window: Window, at: int, depth: int) -> None:
     for m in range(depth + 1):
-        window.mass[m], window.number[m] = (
-            window.mass[at - depth + m],
-            window.number[at - depth + m],
-        )
+        window.mass[m] = window.mass[at - depth + m]
+        window.number[m] = window.number[at - depth + m]
 
 
 @routine
@@ -97,10 +89,8 @@ def advance(window: Window, stretch: Stretch, full: Full, scale: Scale, results:
             n, at, new_mass = n + 1, at + 1, scale.unit * full.per_rise
             new_number = new_mass * n
             for m in range(depth, 0, -1):
-                new_mass, new_number = (
-                    fma(fall[m], mass[at - m], new_mass),
-                    fma(fall[m], number[at - m], new_number),
-                )
+                new_mass = fma(fall[m], mass[at - m], new_mass)
+                new_number = fma(fall[m], number[at - m], new_number)
             mass[at], number[at] = new_mass, new_number
         below = lanes(0.0)
         for m in range(depth, 0, -1):

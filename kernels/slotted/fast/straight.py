@@ -49,14 +49,10 @@ def compiled(binomial: bool, depth: int) -> Callable[..., bool]:
         status: Statuses,
     ) -> bool:
         """Returns whether any series was declined."""
-        window, results = (
-            Window(stack_strip(), stack_strip(), stack_strip()),
-            Results(stack_strip(), False),
-        )
-        tables, any_declined = (
-            Tables(stack_strip(), stack_strip(), stack_strip(), stack_strip()),
-            False,
-        )
+        window = Window(stack_strip(), stack_strip(), stack_strip())
+        results = Results(stack_strip(), False)
+        tables = Tables(stack_strip(), stack_strip(), stack_strip(), stack_strip())
+        any_declined = False
         for start in range(0, len(order), WIDTH):
             series = tile(order, start, len(order))
             bottom, declined = tabulate(queues, series, binomial, depth, tables, status)
