@@ -1,6 +1,7 @@
 """Two threads against one"""
 
 import functools
+from concurrent.futures import ThreadPoolExecutor
 
 import dask
 import numpy as np
@@ -8,6 +9,8 @@ import numpy as np
 import queuesweep as qs
 from benchmarks import workloads
 from benchmarks.measuring import best_times, duration, ratio, table
+from queuesweep.kernels.slotted.fast import straight
+from queuesweep.kernels.slotted.queues import FIRST_ROW, NO_TABLE, Queues
 
 
 def _on(workers, call):
@@ -15,10 +18,34 @@ def _on(workers, call):
         return call()
 
 
+def _bare_arithmetic():
+    """One kernel with nothing around it, which shows what the machine itself allows."""
+    count, empty = 2**20, np.empty((0, 0))
+    p, s, K, sync = np.linspace(0.05, 0.95, count), np.array([0.3]), np.array([4.0]), np.zeros(1)
+    queues = Queues(True, p, s, K, sync, NO_TABLE, FIRST_ROW, NO_TABLE, FIRST_ROW)
+    halves = [
+        (
+            queues,
+            np.arange(count),
+            np.array([200]),
+            (*np.ones((4, count, 1)), empty, empty, empty),
+            np.zeros((count, 1), np.int8),
+        )
+        for _ in range(2)
+    ]
+
+    def run():
+        with ThreadPoolExecutor(dask.config.get("num_workers")) as pool:
+            return list(pool.map(lambda half: straight.compiled(True, 4)(*half), halves))
+
+    return run
+
+
 def main():
     loads = np.linspace(0.05, 0.95, 2048)
     line = {"a": [0.7, 0.2, 0.1], "b": qs.Bernoulli(q=np.linspace(0, 0.4, 8192))}
     calls = {
+        "a bare kernel": _bare_arithmetic(),
         "`deep`": lambda: qs.solve("geom", **workloads.geom_grid(2048, 256, 200)),
         "`varying`": lambda: qs.solve(
             "varying", p=loads, s_k=qs.Binomial(4, np.linspace(0.1, 0.5, 1024)), N=200
@@ -36,10 +63,8 @@ def main():
         ),
         "simulation": lambda: qs.simulate("geom", p=loads[::64], s=0.25, K=4, N=10),
     }
-    times = {
-        name: best_times(*(functools.partial(_on, workers, call) for workers in (1, 2)), repeats=25)
-        for name, call in calls.items()
-    }
+    turns = [functools.partial(_on, workers, call) for call in calls.values() for workers in (1, 2)]
+    times = dict(zip(calls, best_times(*turns, repeats=25).reshape(-1, 2), strict=True))
     table(
         ("workload", "one", "two", "speed-up"),
         (

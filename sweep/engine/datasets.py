@@ -13,9 +13,12 @@ from queuesweep.engine.attributes import global_attrs
 from queuesweep.engine.evaluation import Arrays, allocate, evaluate, fill, in_result_order
 from queuesweep.engine.machine import check_fits_in_memory
 from queuesweep.engine.plan import Plan
-from queuesweep.engine.scheduling import run_on_threads, runs_in_this_process
-from queuesweep.engine.tiling import Tiling
+from queuesweep.engine.scheduling import run_on_threads, runs_in_this_process, thread_count
+from queuesweep.engine.tiling import Tiling, costliest_first
 from queuesweep.inputs.sources import Block, whole_block
+
+# With fewer, threads would end unevenly; more only add to Dask's own work.
+_BLOCKS_PER_THREAD = 8
 
 
 def labelled(plan: Plan, arrays: Mapping[str, Any]) -> xr.Dataset:
@@ -53,11 +56,14 @@ def solved(plan: Plan, block_size: Any = None) -> xr.Dataset:
     if not runs_in_this_process():
         return lazy(plan, block_size).compute()
     whole, arrays = whole_block(plan.sizes), allocate(plan, plan.sizes)
-    tiling = Tiling.of(plan, block_size, order=plan.memory_order)
-    if len(tiling) == 1:
+    tiled = functools.partial(Tiling.of, plan, block_size, order=plan.memory_order)
+    if len(tiled()) == 1:  # spares the import of Dask
         fill(plan, whole, arrays, whole)
     else:
-        run_on_threads(lambda index: fill(plan, tiling[index], arrays, whole), range(len(tiling)))
+        tiling = tiled(enough=_BLOCKS_PER_THREAD * thread_count())
+        run_on_threads(
+            lambda index: fill(plan, tiling[index], arrays, whole), costliest_first(plan, tiling)
+        )
     return labelled(plan, in_result_order(plan, arrays))
 
 

@@ -1,9 +1,11 @@
 """Runs numbered tasks on the Dask scheduler that is in force."""
 
+import functools
 import itertools
 import os
 import sys
 from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 from queuesweep.engine.machine import cores
@@ -46,16 +48,20 @@ def _take_next(task: Callable[[int], None], following: Callable[[], int]) -> Non
 def run_on_threads(
     task: Callable[[int], None], indices: Iterable[int], workers: int | None = None
 ) -> None:
-    from dask import local, threaded
+    from dask import local
 
-    get = (
-        local.get_sync
-        if workers is None and configured_scheduler() is local.get_sync
-        else threaded.get
-    )
-    pending = iter(indices)
-    while batch := list(itertools.islice(pending, _TASKS_PER_GRAPH)):
-        # Each task takes the next index, since Dask's own order is not the file's.
-        queue = iter(batch)
-        graph = {("block", turn): (_take_next, task, queue.__next__) for turn in range(len(batch))}
-        get(graph, list(graph), num_workers=thread_count(workers))
+    threads, pending = thread_count(workers), iter(indices)
+    pool = ThreadPoolExecutor(threads, "queuesweep")
+    if workers is None and configured_scheduler() is local.get_sync:
+        get: Callable[..., Any] = local.get_sync
+    else:
+        # With a second task waiting for it, no thread idles while Dask takes in its last one.
+        get = functools.partial(local.get_async, pool.submit, 2 * threads)
+    try:
+        while batch := list(itertools.islice(pending, _TASKS_PER_GRAPH)):
+            # Each task takes the next index, since Dask's own order is not the file's.
+            following = iter(batch).__next__
+            graph = {("block", turn): (_take_next, task, following) for turn in range(len(batch))}
+            get(graph, list(graph))
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)

@@ -14,7 +14,7 @@ from queuesweep.inputs.sources import Block, blocks_of, extents_within, sizes_of
 _SMALL_BLOCK_BYTES, _LARGE_BLOCK_BYTES, _MANY_BLOCKS = 2**23, 2**25, 2**16
 # Long enough to dwarf Dask's overhead, and short enough to lose little to an interruption.
 _SHORTEST_NS, _LONGEST_NS = 3e6, 2e9
-_ENOUGH_BLOCKS = 32
+_ENOUGH_BLOCKS, _FEW_BLOCKS = 32, 128
 # Where the shared axis is not the last, blocks this wide keep a file's writes long.
 _SERIES_FOR_LONG_WRITES = 2048
 _BLOCK_SIZE = Number(1, 2**40, whole=True)
@@ -33,10 +33,11 @@ class Tiling:
         *,
         order: Sequence[str] | None = None,
         at_least: int = 1,
+        enough: int = _ENOUGH_BLOCKS,
     ) -> "Tiling":
         """Blocks of at most `block_size` points, contiguous in `order` but for the shared axis.
 
-        They do not depend on the number of workers. `at_least` is a wish for a number of blocks.
+        `at_least` is a wish for a number of blocks, and `enough` one that yields if they get short.
         """
         smallest = _SMALL_BLOCK_BYTES if order is None else _LARGE_BLOCK_BYTES
         order = tuple(plan.sizes if order is None else order)
@@ -56,7 +57,7 @@ class Tiling:
 
         per_series, per_point = plan.work()
         total = series_count * (per_series + shared_count * per_point)
-        duration = min(max(total / _ENOUGH_BLOCKS, _SHORTEST_NS), _LONGEST_NS, total / at_least)
+        duration = min(max(total / enough, _SHORTEST_NS), _LONGEST_NS, total / at_least)
         size = min(
             max(plan.points * plan.point_bytes // _MANY_BLOCKS, smallest), _LARGE_BLOCK_BYTES
         )
@@ -115,3 +116,10 @@ def cost_of(plan: Plan, block: Block) -> float:
     per_series, per_point = plan.work(block)
     series = points_in({dim: block[dim] for dim in plan.series_dims})
     return series * per_series + points_in(block) * per_point
+
+
+def costliest_first(plan: Plan, tiling: Tiling) -> Sequence[int]:
+    """An order of the blocks in which threads end together, as they do anyway over many."""
+    if len(tiling) > _FEW_BLOCKS:
+        return range(len(tiling))
+    return sorted(range(len(tiling)), key=lambda index: -cost_of(plan, tiling[index]))
