@@ -82,6 +82,17 @@ def _compute(plan: Any, float32: bool, block: Block, version: str) -> Piece:
     return compute_piece(plan, float32, block)
 
 
+def _gone(error: BaseException) -> RunError:
+    return RunError(f"the Dask scheduler went away ({error}). {_KEPT}")
+
+
+def _threads(client: Any) -> int:
+    try:
+        return max(int(sum(client.nthreads().values())), 1)
+    except OSError as error:  # which would otherwise pass for a fault of the disk
+        raise _gone(error) from None
+
+
 def run_on_cluster(
     client: Any, run: UnfinishedRun, indices: Sequence[int], sink: Callable[[int, Piece], None]
 ) -> None:
@@ -94,8 +105,7 @@ def run_on_cluster(
         plan = client.submit(pickle.loads, cloudpickle.dumps(run.plan), pure=False)
         finished = distributed.as_completed(loop=client.loop)
         while True:
-            threads = max(sum(client.nthreads().values()), 1)
-            room = _BLOCKS_AHEAD_PER_THREAD * threads - len(index_of)
+            room = _BLOCKS_AHEAD_PER_THREAD * _threads(client) - len(index_of)
             for index in itertools.islice(pending, max(room, 0)):
                 future = client.submit(
                     _compute, plan, run.manifest.float32, run.tiling[index], _version(), pure=False
@@ -113,7 +123,7 @@ def run_on_cluster(
         distributed.client.ClosedClientError,
         CancelledError,
     ) as error:
-        raise RunError(f"the Dask scheduler went away ({error}). {_KEPT}") from None
+        raise _gone(error) from None
     finally:
         for future in index_of:
             future.release()
