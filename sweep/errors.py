@@ -33,6 +33,10 @@ def listed(names: Iterable[Any]) -> str:
     return ", ".join(items[:_MOST_CHOICES]) + extra if items else "none"
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
 def nearest(name: Any, choices: Iterable[str]) -> str | None:
     by_folded = {choice.casefold(): choice for choice in choices}
     close = difflib.get_close_matches(str(name)[:100].casefold(), by_folded, n=1, cutoff=0.5)

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import click
 
-from queuesweep.errors import byte_size
+from queuesweep.errors import byte_size, counted
 from queuesweep.runs.estimates import Estimate
 from queuesweep.runs.progress import MOST_BYTES_VERIFIED, shares_of
 from queuesweep.runs.running import Progress
@@ -56,8 +56,8 @@ def summary(result: Summary, shard: str | None = None) -> None:
         else ""
     )
     statuses = ", ".join(f"{count:,} {name}" for name, count in result.statuses.items()) or "none"
-    took = _duration(result.seconds)
-    click.echo(f"{what}: {result.points:,} points{kept} in {took}. Status: {statuses}.")
+    points, took = counted(result.points, "point"), _duration(result.seconds)
+    click.echo(f"{what}: {points}{kept} in {took}. Status: {statuses}.")
 
 
 def estimate(found: Estimate, output: Path, compressed: bool) -> None:
@@ -68,7 +68,8 @@ def estimate(found: Estimate, output: Path, compressed: bool) -> None:
     click.echo(
         f"file size  {byte_size(found.file_bytes)}{' before compression' * compressed}{free}"
     )
-    click.echo(f"memory     about {byte_size(found.memory_bytes)} with {found.workers} workers")
+    workers = counted(found.workers, "worker")
+    click.echo(f"memory     about {byte_size(found.memory_bytes)} with {workers}")
     click.echo(
         f"time       about {_duration(found.core_seconds / found.workers)} "
         f"({_duration(found.core_seconds)} on one core), plus writing the file"

@@ -7,6 +7,7 @@ from typing import Any
 import click
 
 from queuesweep.cli.runs import PATH
+from queuesweep.errors import counted
 
 _selection = click.option(
     "-s",
@@ -96,4 +97,4 @@ def export(
             tables.write_csv(tables.frames(chosen, _split(measures)), sys.stdout)
         else:
             rows = tables.export(chosen, output, _split(measures), overwrite=overwrite)
-            click.echo(f"Wrote {output}: {rows:,} rows.")
+            click.echo(f"Wrote {output}: {counted(rows, 'row')}.")
