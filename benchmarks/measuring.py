@@ -11,7 +11,7 @@ MEASURES = ("blocking", "throughput", "mean_number", "mean_delay")
 COMMAND = (sys.executable, "-m", "queuesweep")
 
 
-def best_times(*calls, repeats=5):
+def best_times(*calls, repeats=7):
     """The least time of each call. Calls take turns, so that a slow spell hits them all."""
     times = np.empty((repeats + 1, len(calls)))
     for attempt in times:

@@ -15,7 +15,7 @@ from queuesweep.kernels.arrays import LimitError
 
 Arrays = dict[str, NDArray[Any]]
 # A kernel's arguments for this many series stay in the processor's cache.
-_SERIES_AT_ONCE = 2**16
+_SERIES_AT_ONCE = 2**15
 _SCRATCH_VALUES = 2**20
 
 

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from queuesweep.inputs.families import Family
 from queuesweep.inputs.grid import Coordinate, as_span, joined_name
 from queuesweep.inputs.request import Request
+from queuesweep.inputs.sources import Source, Whole
 from queuesweep.inputs.spans import Span
 
 # A longer axis is not repeated in the record, which names the result's coordinate instead.
@@ -38,9 +39,9 @@ def record_of(request: Request, coords: Mapping[str, Coordinate]) -> dict[str, A
                 return {"dims": list(map(str, value.dims)), "values": _listed(value.values)}
             return _listed(np.asarray(value))
         source = coords[name].source
+        if source.count > _LONGEST_INLINE:
+            return {"variable": name, "dims": list(source.dims), "digest": _digest(source)}
         values = source.read()
-        if values.size > _LONGEST_INLINE:
-            return {"variable": name, "dims": list(source.dims), "digest": _digest(values)}
         # A lone label on a helper axis would read back as a formula.
         if source.dims == (name,) or not (
             source.dims or (name in request.axes and values.dtype.kind not in "biuf")
@@ -75,7 +76,9 @@ def _listed(values: NDArray[Any]) -> Any:
     return (values if values.dtype.kind in "biuf" else values.astype(str)).tolist()
 
 
-def _digest(values: NDArray[Any]) -> str:
+def _digest(source: Source) -> str:
+    # Numbers are hashed as doubles, which is how whole ones are held anyway.
+    values = (source.source if isinstance(source, Whole) else source).read()
     if values.dtype.kind not in "biuf":
         return xxhash.xxh3_128_hexdigest(repr(values.astype(str).tolist()).encode())
     return xxhash.xxh3_128_hexdigest(np.ascontiguousarray(values, np.float64).data)
