@@ -16,7 +16,6 @@ settings.register_profile(
     database=None,
     suppress_health_check=[HealthCheck.too_slow],
 )
-# For a deeper search: pytest -m hypothesis --hypothesis-profile=thorough
 settings.register_profile(
     "thorough", settings.get_profile("seeded"), max_examples=3000, derandomize=False
 )
