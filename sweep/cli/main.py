@@ -87,8 +87,8 @@ def main() -> NoReturn:
     log = logging.getLogger("queuesweep")
     log.addHandler(_ToStandardError())
     log.setLevel(logging.INFO)
-    # A lost scheduler is reported in one message; the client would add its own tracebacks.
-    logging.getLogger("distributed.client").disabled = True
+    # A lost scheduler is reported in one message. With no root handler, Dask adds tracebacks.
+    logging.getLogger().addHandler(logging.NullHandler())
     warnings.showwarning = _show_warning
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, _interrupt)
