@@ -1,5 +1,6 @@
 """Listed cases from CSV files."""
 
+import warnings
 from array import array
 from collections.abc import Mapping
 from pathlib import Path
@@ -15,6 +16,7 @@ from queuesweep.inputs.tables import Table, matching
 
 DIMENSION = "case"
 _LABEL_COLUMNS = ["case", "name", "label"]
+_FOOTERS = ("total", "totals", "grand total", "sum", "average", "mean")
 _TRUTHS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 
 
@@ -104,4 +106,10 @@ def _labels(table: Table, labels: list[str], rows: "array[int]") -> list[str]:
             raise table.error(row, "the case has no name")
         if first_row.setdefault(label, row) != row:
             raise table.error(row, f"the case {label!r} is also in row {first_row[label]}")
+    if labels[-1].casefold().rstrip(":") in _FOOTERS:
+        warnings.warn(
+            f"{table.place('', rows[-1])}: {labels[-1]!r} is read as a case; "
+            "if it only sums up the others, remove it",
+            stacklevel=2,
+        )
     return labels

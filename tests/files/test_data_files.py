@@ -189,3 +189,10 @@ def test_cases_in_python_and_kept_columns(folder):
 def test_wrong_cases(folder, text, message):
     with pytest.raises(qs.InputError, match=re.escape(message)):
         cases(text)
+
+
+def test_a_row_of_totals_is_not_taken_for_a_case_in_silence(tmp_path):
+    path = tmp_path / "cases.csv"
+    path.write_text("name,K,N\nnorth,2,20\nsouth,4,30\nTotal,6,50\n")
+    with pytest.warns(UserWarning, match="row 4: 'Total' is read as a case"):
+        assert qs.read_cases(path, "geom")["N"].values.tolist() == [20, 30, 50]
