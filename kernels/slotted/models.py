@@ -99,7 +99,7 @@ def _solve(
     delay: dict[str, Floats],
 ) -> None:
     """The mean `service` and the `offer_laws` are functions because most calls need neither."""
-    completed = functools.partial(_complete, queues, N, service)
+    completed = functools.cache(lambda: _complete(queues, N, service))
     solve_means(out, queues, N, completed)
     if "distribution" in out:
         solve_distribution(out["distribution"], out["status"], completed(), N)
