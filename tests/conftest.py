@@ -7,6 +7,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from queuesweep.cli.main import outcome
+from queuesweep.engine import evaluation
 
 settings.register_profile(
     "seeded",
@@ -58,3 +59,16 @@ def study(folder):
         "s = [0.1, 0.25]\nK = [1, 2, 4]\nN = { start = 1, stop = 40 }\n"
     )
     return path
+
+
+@pytest.fixture
+def computed_blocks(monkeypatch):
+    """Lists the blocks that lazy sweeps compute."""
+    blocks, fill = [], evaluation.fill
+
+    def recording(plan, block, *rest):
+        blocks.append(block)
+        fill(plan, block, *rest)
+
+    monkeypatch.setattr(evaluation, "fill", recording)
+    return blocks

@@ -10,7 +10,6 @@ from hypothesis import strategies as st
 
 import queuesweep as qs
 from checks import assert_same_values
-from queuesweep.engine import evaluation
 from queuesweep.kernels.slotted import dispatch
 from queuesweep.models import MODELS
 
@@ -175,20 +174,14 @@ def test_family_arguments_are_axes():
     )
 
 
-def test_a_selection_from_a_lazy_sweep_computes_only_its_blocks(monkeypatch):
-    blocks, fill = [], evaluation.fill
-    monkeypatch.setattr(
-        evaluation,
-        "fill",
-        lambda plan, block, *rest: (blocks.append(block), fill(plan, block, *rest)),
-    )
+def test_a_selection_from_a_lazy_sweep_computes_only_its_blocks(computed_blocks):
     lazy = qs.sweep(
         "geom", p=np.linspace(0, 1, 100_001), s=np.linspace(0, 1, 1001), K=[1, 2], N=range(1, 1001)
     )
-    assert not blocks
+    assert not computed_blocks
     assert lazy.blocking.size > 2e11
     found = lazy.blocking.sel(p=0.5, s=0.5, K=2, N=7).values
-    assert len(blocks) == 1
+    assert len(computed_blocks) == 1
     assert found == qs.solve("geom", p=0.5, s=0.5, K=2, N=7).blocking.values
 
 

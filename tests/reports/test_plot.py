@@ -7,7 +7,6 @@ import pytest
 import xarray as xr
 
 import queuesweep as qs
-from queuesweep.engine import evaluation
 from queuesweep.report.figures import draw
 from queuesweep.report.layout import Wishes
 
@@ -85,13 +84,7 @@ def test_a_heat_map_has_contours_and_a_colour_bar():
     assert "1e-06" in {text.get_text() for text in axes.texts}
 
 
-def test_only_the_slice_that_is_drawn_is_read(monkeypatch):
-    blocks, fill = [], evaluation.fill
-    monkeypatch.setattr(
-        evaluation,
-        "fill",
-        lambda plan, block, *rest: (blocks.append(block), fill(plan, block, *rest)),
-    )
+def test_only_the_slice_that_is_drawn_is_read(computed_blocks):
     figure = drawn(
         qs.sweep(
             "geom",
@@ -102,7 +95,7 @@ def test_only_the_slice_that_is_drawn_is_read(monkeypatch):
             block_size=49,
         )
     )
-    assert len(blocks) == 8 * 4
+    assert len(computed_blocks) == 8 * 4
     assert "Showing 8 of 101 values of p" in note(figure)
 
 
