@@ -11,6 +11,7 @@ from pathlib import Path
 import xarray as xr
 
 from benchmarks.measuring import COMMAND, table
+from queuesweep.storage.workspace import Workspace
 
 _KILLS = 100
 _SIGNALS = (signal.SIGKILL, signal.SIGKILL, signal.SIGTERM, signal.SIGINT)
@@ -25,11 +26,9 @@ N = {start = 100, stop = 8000, step = 100}
 
 
 def _phase(output):
-    workspace = output.with_name(output.name + ".run")
     if output.exists():
         return "after publishing"
-    journalled = any(journal.stat().st_size for journal in workspace.glob("*.journal"))
-    return "with blocks stored" if journalled else "before the first block"
+    return "with blocks stored" if Workspace(output).has_results() else "before the first block"
 
 
 def main():
@@ -47,7 +46,7 @@ def main():
                 capture_output=True,
             )
             seconds = time.perf_counter() - started
-        while phases.total() < _KILLS or not compared or Path(f"{output}.run").exists():
+        while phases.total() < _KILLS or not compared or Workspace(output).folder.exists():
             command = [*COMMAND, "run", study, "-o", output, "--workers", str(chance.randint(1, 3))]
             with subprocess.Popen(
                 command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE

@@ -103,7 +103,7 @@ def read_cases(
     A column called case, name or label names the cases. Other columns must be listed in `keep`,
     and become coordinates.
     """
-    kinds = {parameter.name: parameter.kind for parameter in model_named(model).parameters}
+    kinds = model_named(model).kinds
     columns = cases_in(
         Path(path), {**dict.fromkeys(keep), **kinds}, encoding=encoding, decimal=decimal
     )

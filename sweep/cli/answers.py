@@ -5,13 +5,13 @@ from typing import Any
 
 import click
 
+from queuesweep.cli.options import measures_option
+
 
 def _question(command: Callable[..., None]) -> Callable[..., None]:
     for option in (
         click.option("--csv", is_flag=True, help="Print CSV with every digit."),
-        click.option(
-            "-m", "--measures", "--measure", multiple=True, help="Measures, separated by commas."
-        ),
+        measures_option,
         click.argument("assignments", nargs=-1, metavar="NAME=VALUE..."),
     ):
         command = option(command)

@@ -83,7 +83,7 @@ def _ranges(numbers: list[int]) -> str:
 
 def status(output: Path) -> None:
     workspace = Workspace(output)
-    if workspace.manifest() is None and not workspace.has_results():
+    if not workspace.holds_run():
         with open_file(output) as result:
             sizes = ", ".join(f"{size:,} {dim}" for dim, size in result.sizes.items())
             click.echo(f"{output} is complete: {sizes or 'one point'}.")

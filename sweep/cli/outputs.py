@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from queuesweep.cli.runs import PATH
+from queuesweep.cli.options import PATH, measures_option
 from queuesweep.errors import counted
 
 _selection = click.option(
@@ -18,18 +18,6 @@ _selection = click.option(
     metavar="NAME=VALUES",
     help="Keep K=4, K=1,2 or p=0.1:0.5. Repeatable.",
 )
-_measures = click.option(
-    "-m",
-    "--measure",
-    "--measures",
-    "measures",
-    multiple=True,
-    help="Measures, separated by commas.",
-)
-
-
-def _split(measures: tuple[str, ...]) -> list[str]:
-    return [name for group in measures for name in group.split(",")]
 
 
 @click.command()
@@ -40,7 +28,7 @@ def _split(measures: tuple[str, ...]) -> list[str]:
     type=PATH,
     help="A .png, .svg or .pdf file. Default: the result's name with .png.",
 )
-@_measures
+@measures_option
 @_selection
 @click.option("--x", "-x", help="The horizontal coordinate.")
 @click.option("--hue", help="The coordinate with a line for each value.")
@@ -55,7 +43,7 @@ def _split(measures: tuple[str, ...]) -> list[str]:
 def plot(
     result: Path,
     output: Path | None,
-    measures: tuple[str, ...],
+    measures: list[str],
     selections: tuple[str, ...],
     **wishes: Any,
 ) -> None:
@@ -67,7 +55,7 @@ def plot(
 
     with open_any(result) as dataset:
         output = output or result.with_suffix(".png")
-        figures.plot(select(dataset, selections), output, Wishes(_split(measures), **wishes))
+        figures.plot(select(dataset, selections), output, Wishes(measures, **wishes))
     click.echo(f"Wrote {output}.")
 
 
@@ -76,13 +64,13 @@ def plot(
 @click.option(
     "-o", "--output", type=PATH, help="A .csv or .parquet file. Default: CSV on standard output."
 )
-@_measures
+@measures_option
 @_selection
 @click.option("--overwrite", is_flag=True, help="Replace an existing, different file.")
 def export(
     result: Path,
     output: Path | None,
-    measures: tuple[str, ...],
+    measures: list[str],
     selections: tuple[str, ...],
     overwrite: bool,
 ) -> None:
@@ -94,7 +82,7 @@ def export(
     with open_any(result) as dataset:
         chosen = select(dataset, selections)
         if output is None or str(output) == "-":
-            tables.write_csv(tables.frames(chosen, _split(measures)), sys.stdout)
+            tables.write_csv(tables.frames(chosen, measures), sys.stdout)
         else:
-            rows = tables.export(chosen, output, _split(measures), overwrite=overwrite)
+            rows = tables.export(chosen, output, measures, overwrite=overwrite)
             click.echo(f"Wrote {output}: {counted(rows, 'row')}.")

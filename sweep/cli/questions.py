@@ -60,14 +60,14 @@ def values_of(assignments: Iterable[str]) -> dict[str, Any]:
 def answer(
     model: str,
     assignments: Sequence[str],
-    measures: Sequence[str],
+    measures: list[str],
     csv: bool,
     **task: Mapping[str, Any],
 ) -> None:
     parameters = values_of(assignments)
     study = {key: parameters.pop(key) for key in _BESIDE_PARAMETERS if key in parameters}
     if measures:
-        study["measures"] = ",".join(measures).split(",")
+        study["measures"] = measures
     study |= {"model": model, "parameters": parameters, **task}
     plan = make_plan(request_from(study, Decoder(Path()), "the command"))
     rows = plan.points * max(

@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from queuesweep.cli.catalogue import shipped_studies
+from queuesweep.cli.options import PATH
 from queuesweep.errors import InputError, unknown
+from queuesweep.inputs import limits
 
 if TYPE_CHECKING:
     from queuesweep.engine.plan import Plan
-
-PATH = click.Path(path_type=Path, readable=False)
 
 
 def _study_options(command: Callable[..., None]) -> Callable[..., None]:
@@ -130,7 +130,7 @@ def merge(output: Path) -> None:
 @_study_options
 @click.option(
     "--shards",
-    type=click.IntRange(1, 100_000),
+    type=click.IntRange(1, limits.SHARDS),
     help="Jobs in the array. Default: about ten minutes of work each.",
 )
 @click.option("--partition", help="Slurm partition.")

@@ -99,6 +99,10 @@ class Model:
     numbered: bool = False  # the kernel takes `point`, each point's place in the grid
     companions: Callable[[Measure], tuple[Measure, ...]] = lambda _: ()
 
+    @property
+    def kinds(self) -> dict[str, Kind]:
+        return {parameter.name: parameter.kind for parameter in self.parameters}
+
     def parameter(self, name: str) -> Parameter:
         return next(parameter for parameter in self.parameters if parameter.name == name)
 

@@ -20,7 +20,7 @@ from queuesweep.storage.workspace import UnfinishedRun, Workspace
 
 def merge(output: Path) -> Summary:
     started, workspace = time.perf_counter(), Workspace(output)
-    if output.exists() and workspace.manifest() is None and not workspace.has_results():
+    if output.exists() and not workspace.holds_run():
         with open_file(output) as result:
             return Summary(output, True, int(result["status"].size))
     run = load_run(workspace)
@@ -32,7 +32,7 @@ def merge(output: Path) -> Summary:
             raise RunError(f"{output} has no shards to merge: to finish it, run its study again")
         checkpoints = [run.checkpoint(share) for share in run.shares]
         join_shares(run, checkpoints)
-    statuses = tally(entry for checkpoint in checkpoints for entry in checkpoint.entries.values())
+    statuses = tally(checkpoints)
     return Summary(output, True, run.plan.points, 0, time.perf_counter() - started, statuses)
 
 
@@ -92,8 +92,13 @@ def join_shares(run: UnfinishedRun, checkpoints: list[Checkpoint]) -> None:
                 if arrays is None:
                     _refuse_gaps(run, checkpoints)
                 write(index, arrays)
-        check_replaceable(workspace.output, run.manifest.overwrite)
-        publish(merged, workspace.output)
+        conclude(run, merged)
     finally:
         merged.unlink(missing_ok=True)
-    workspace.clear()
+
+
+def conclude(run: UnfinishedRun, finished: Path) -> None:
+    """Gives a complete file the result's name, and only then removes the run's other files."""
+    check_replaceable(run.workspace.output, run.manifest.overwrite)
+    publish(finished, run.workspace.output)
+    run.workspace.clear()

@@ -14,19 +14,14 @@ from queuesweep.engine.plan import Plan
 from queuesweep.engine.scheduling import run_on_threads
 from queuesweep.engine.tiling import points_in
 from queuesweep.errors import InputError, shown
+from queuesweep.inputs import limits
 from queuesweep.inputs.kinds import Number
 from queuesweep.runs.cluster import connected, run_on_cluster
-from queuesweep.runs.merging import join_shares
-from queuesweep.runs.starting import (
-    MAX_SHARDS,
-    check_replaceable,
-    explaining_failures,
-    is_finished,
-    joining,
-)
+from queuesweep.runs.merging import conclude, join_shares
+from queuesweep.runs.starting import explaining_failures, is_finished, joining
 from queuesweep.runs.summary import Summary, tally
 from queuesweep.storage.checkpoints import Checkpoint
-from queuesweep.storage.files import check_space, check_writable, publish
+from queuesweep.storage.files import check_space, check_writable
 from queuesweep.storage.locks import holding
 from queuesweep.storage.pieces import Piece, compute_piece
 from queuesweep.storage.settings import Settings, as_stored
@@ -48,10 +43,10 @@ def check_options(shard: Any, workers: Any) -> None:
             and len(shard) == 2
             and all(type(number) is int for number in shard)
         )
-        if not pair or not 0 <= shard[0] < shard[1] <= MAX_SHARDS:
+        if not pair or not 0 <= shard[0] < shard[1] <= limits.SHARDS:
             raise InputError(
                 f"shard = {shown(shard)} is not allowed: "
-                f"it must be I of N, with 0 <= I < N <= {MAX_SHARDS:,}"
+                f"it must be I of N, with 0 <= I < N <= {limits.SHARDS:,}"
             )
 
 
@@ -115,14 +110,14 @@ def run(
                     raise
         if shard is None:
             _finish(unfinished, checkpoints)
-    statuses = tally(entry for checkpoint in checkpoints for entry in checkpoint.entries.values())
+    statuses = tally(checkpoints)
     seconds = time.perf_counter() - started
     return Summary(output, shard is None, counter.total, counter.computed, seconds, statuses)
 
 
 class _Counter:
     def __init__(self, run: UnfinishedRun, shares: Sequence[int], progress: Progress) -> None:
-        self.run, self.shares, self.progress = run, shares, progress
+        self.shares, self.progress = shares, progress
         self.total = (
             run.plan.points if shares == run.shares else run.points_of(run.blocks_of(shares[0]))
         )
@@ -141,7 +136,7 @@ def _run_here(workers: int | None, run: UnfinishedRun, indices: Sequence[int], s
     def task(index: int) -> None:
         sink(index, compute_piece(run.plan, run.manifest.float32, run.tiling[index], recycler))
 
-    run_on_threads(task, indices, workers and int(workers))
+    run_on_threads(task, indices, workers)
 
 
 def _complete(run: UnfinishedRun, share: int, execute: Executor, counter: _Counter) -> Checkpoint:
@@ -170,9 +165,7 @@ def _complete(run: UnfinishedRun, share: int, execute: Executor, counter: _Count
 
 
 def _finish(run: UnfinishedRun, checkpoints: list[Checkpoint]) -> None:
-    if not run.in_place:
+    if run.in_place:
+        conclude(run, checkpoints[0].data)
+    else:
         join_shares(run, checkpoints)
-        return
-    check_replaceable(run.workspace.output, run.manifest.overwrite)
-    publish(checkpoints[0].data, run.workspace.output)
-    run.workspace.clear()

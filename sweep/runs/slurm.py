@@ -117,8 +117,10 @@ def _jobs(run: UnfinishedRun, missing: Sequence[int], resources: Resources) -> l
 
 def _shard_count(workspace: Workspace, plan: Plan, given: int | None, resources: Resources) -> int:
     manifest = workspace.manifest()
+    if settled := given or (manifest and manifest.shards):
+        return settled
     wanted = math.ceil(total_cost(plan, Tiling.of(plan)) / resources.cores / _SHARD_NANOSECONDS)
-    return given or (manifest and manifest.shards) or min(wanted, _MOST_SHARDS_BY_DEFAULT)
+    return min(wanted, _MOST_SHARDS_BY_DEFAULT)
 
 
 def _missing(run: UnfinishedRun) -> list[int]:

@@ -16,8 +16,6 @@ from queuesweep.storage.loading import open_file
 from queuesweep.storage.settings import Settings, study_id
 from queuesweep.storage.workspace import Manifest, UnfinishedRun, Workspace
 
-MAX_SHARDS = 100_000
-
 
 def holds_result(path: Path, plan: Plan, identity: str) -> bool:
     try:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from queuesweep.models.status import STATUSES
-from queuesweep.storage.checkpoints import Entry
+from queuesweep.storage.checkpoints import Checkpoint
 
 
 @dataclass(frozen=True)
@@ -21,10 +21,11 @@ class Summary:
     statuses: dict[str, int] = field(default_factory=dict)
 
 
-def tally(entries: Iterable[Entry]) -> dict[str, int]:
+def tally(checkpoints: Iterable[Checkpoint]) -> dict[str, int]:
     """Counts the statuses, and warns of values that float32 lost."""
     statuses: collections.Counter[str] = collections.Counter()
     flushed: collections.Counter[str] = collections.Counter()
+    entries = (entry for checkpoint in checkpoints for entry in checkpoint.entries.values())
     for entry in entries:
         for (name, _), count in zip(STATUSES.values(), entry["statuses"], strict=False):
             statuses[name] += count

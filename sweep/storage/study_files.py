@@ -55,9 +55,7 @@ def read_study(path: Path) -> Request:
 def request_from(data: Mapping[str, Any], decoder: Decoder, origin: str) -> Request:
     if "model" not in data and data.keys() <= _StudyTable.model_fields.keys():
         raise InputError(f"{origin} needs the key model, above any table: one of {listed(MODELS)}")
-    kinds = (
-        {p.name: p.kind for p in model_named(data["model"]).parameters} if "model" in data else {}
-    )
+    kinds = model_named(data["model"]).kinds if "model" in data else {}
     for key in data.keys() & kinds.keys():
         raise InputError(f"{key} is a parameter: in {origin}, put it under [parameters]")
     study = checked(_StudyTable, data, origin)

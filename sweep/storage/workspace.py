@@ -139,6 +139,10 @@ class Workspace:
     def has_results(self) -> bool:
         return any(journal.stat().st_size for journal in self.folder.glob("*.journal"))
 
+    def holds_run(self) -> bool:
+        """Even one whose manifest is damaged."""
+        return self.manifest() is not None or self.has_results()
+
     def clear(self, *, keep_locks: bool = False) -> None:
         """Removes our own files, and the folder if it then is empty."""
         with contextlib.suppress(OSError):

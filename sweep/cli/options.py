@@ -1,0 +1,22 @@
+"""What several commands take."""
+
+from pathlib import Path
+
+import click
+
+PATH = click.Path(path_type=Path, readable=False)
+
+
+def _split(_: click.Context, __: click.Parameter, groups: tuple[str, ...]) -> list[str]:
+    return [name for group in groups for name in group.split(",")]
+
+
+measures_option = click.option(
+    "-m",
+    "--measure",
+    "--measures",
+    "measures",
+    multiple=True,
+    callback=_split,
+    help="Measures, separated by commas.",
+)
