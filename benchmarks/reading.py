@@ -10,6 +10,8 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 import queuesweep as qs
 from benchmarks.measuring import best_times, duration, ratio, run_measured, table
@@ -53,16 +55,51 @@ def files(folder, rows):
     yield "dates with a zone", path, {}, np.bincount(slots)
 
 
+# Notes of one length: the usual one, and the one in every so many rows.
+_PLAIN = "called back and left word"
+_NOTES = {
+    "plain words": (_PLAIN, _PLAIN, 1),
+    "quoted, with commas": (_PLAIN, '"called back, left words"', 1),
+    "a doubled quote in every 5,000 rows": (_PLAIN, '"called ""Al"", left word"', 5000),
+    "a doubled quote in every row": (_PLAIN, '"called ""Al"", left word"', 1),
+    "a quoted line break in every 10 rows": (_PLAIN, '"called back,\nleft words"', 10),
+    "a quote never closed in every 5,000 rows": (_PLAIN, '"called back and left out', 5000),
+    "commas with no quotes in every 10 rows": (_PLAIN, "called, back, and left it", 10),
+}
+
+
+def with_notes(folder, rows):
+    """The same events, beside each kind of free text."""
+    micros = np.cumsum(np.random.default_rng(0).integers(0, 2000, rows))
+    times = pa.array(micros + 1773651600 * 10**6, pa.timestamp("us")).cast(pa.string())
+    path = Path(folder, "notes.csv")
+    for name, (usual, other, every) in _NOTES.items():
+        notes = pc.if_else(np.arange(rows) % every == every - 1, other, usual)
+        lines = pc.binary_join_element_wise(times, ",", notes, "\n", "")
+        size = pc.sum(pc.binary_length(lines)).as_py()
+        path.write_bytes(b"time,note\n" + lines.buffers()[2][:size].to_pybytes())
+        yield name, path, {}, np.bincount((micros - micros[0]) // 1000)
+
+
+def _measured(name, path, options, expected, *others):
+    """Our time and those of the others, and our peak memory."""
+    read = partial(qs.read_trace, path, "1ms", **options)
+    if not np.array_equal(read().counts, expected):
+        raise SystemExit(f"{name}: the counts are wrong")
+    code = f"import queuesweep as qs; qs.read_trace({str(path)!r}, '1ms', **{options!r})"
+    _, peak = run_measured(sys.executable, "-c", code)
+    return *best_times(read, *others, repeats=3), f"{peak / 2**20:.0f} MiB"
+
+
 def main():
-    found = []
     with tempfile.TemporaryDirectory() as folder:
-        for name, path, options, expected in files(folder, _ROWS):
-            read = partial(qs.read_trace, path, "1ms", **options)
-            if not np.array_equal(read().counts, expected):
-                raise SystemExit(f"{name}: the counts are wrong")
-            ours, theirs = best_times(read, partial(pd.read_csv, path), repeats=2)
-            code = f"import queuesweep as qs; qs.read_trace({str(path)!r}, '1ms', **{options!r})"
-            _, peak = run_measured(sys.executable, "-c", code)
-            times = duration(ours), duration(theirs), ratio(ours / theirs)
-            found.append((name, *times, f"{peak / 2**20:.0f} MiB"))
-    table(("rows hold", "`read_trace`", "pandas", "time against pandas", "peak memory"), found)
+        found = []
+        for file in files(folder, _ROWS):
+            ours, theirs, peak = _measured(*file, partial(pd.read_csv, file[1]))
+            found.append((file[0], duration(ours), duration(theirs), ratio(ours / theirs), peak))
+        table(("rows hold", "`read_trace`", "pandas", "time against pandas", "peak memory"), found)
+        noted = [(file[0], *_measured(*file)) for file in with_notes(folder, _ROWS)]
+        table(
+            ("a note beside each date", "`read_trace`", "time against plain", "peak memory"),
+            [(name, duration(took), ratio(took / noted[0][1]), peak) for name, took, peak in noted],
+        )

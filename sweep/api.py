@@ -1,13 +1,10 @@
 """Studies in one call. Each takes a model, and its parameters as keywords."""
 
-import os
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
-from queuesweep.inputs.case_files import cases_as_keywords
 from queuesweep.models import model_named
 from queuesweep.models.declaration import Definition
 from queuesweep.study import Study
@@ -255,13 +252,15 @@ def simulate(
 
 
 def read_cases(
-    path: str | os.PathLike[str],
+    path: Any,
     model: str | Definition,
     *,
     keep: Sequence[str] = (),
     sheet: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
+    where: Mapping[str, Any] | None = None,
+    missing: str = "error",
     **named: Mapping[str, Any],
 ) -> dict[str, Any]:
     """Read a table of listed cases, as keywords for `solve`.
@@ -272,8 +271,8 @@ def read_cases(
 
     Parameters
     ----------
-    path : str or path
-        A delimited text file, such as CSV, or a workbook.
+    path : str, path-like, open file, list or DataFrame
+        Any table that `read_trace` takes.
     model : str or chain
         The model whose parameters the columns are.
     keep : sequence of str, optional
@@ -284,6 +283,10 @@ def read_cases(
         The encoding of a text file, if it cannot be told from the file.
     decimal : {".", ","}, optional
         The decimal mark, if it cannot be told from the file.
+    where : mapping, optional
+        Chooses the rows in which each column named has that value, or one of a list of values.
+    missing : {"error", "skip", "zero"}, default "error"
+        What an empty or unreadable cell means in a parameter's column.
     **named : mapping
         For a parameter that takes a law, a profile or a process, its column holds names. A keyword
         maps those names to their values, as in `s_k={"calm": [...], "busy": [...]}`.
@@ -309,5 +312,9 @@ def read_cases(
     >>> ds.case.values.tolist()
     ['north', 'south']
     """
-    kinds = model_named(model).kinds
-    return cases_as_keywords(Path(path), kinds, keep, named, sheet, encoding, decimal)
+    # The table reader is slow to import, and most studies have no files.
+    from queuesweep.inputs.case_files import cases_as_keywords
+    from queuesweep.tables.sources import Reading
+
+    reading = Reading(sheet, encoding, decimal, where, missing)
+    return cases_as_keywords(path, model_named(model).kinds, keep, named, reading)

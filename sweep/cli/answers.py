@@ -1,5 +1,6 @@
 """The commands that read a study from NAME=VALUE words, and print its answer as a table."""
 
+import re
 import sys
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
@@ -11,6 +12,7 @@ from queuesweep.cli.options import measures_option, skip_invalid_option
 from queuesweep.errors import InputError
 
 _MOST_ROWS = 100_000
+_FILE = re.compile(r"\.(csv|tsv|txt|log|jsonl|parquet|xls[xmb]?|ods|gz|bz2|xz|zip)$", re.IGNORECASE)
 # These names are keys of the study itself, and not parameters of its model.
 _STUDY_KEYS = ("states", "delays", "cases", "measures")
 
@@ -31,7 +33,7 @@ def _parse_value(name: str, text: str) -> Any:
         from queuesweep.inputs.study_files import parse_toml
 
         return parse_toml(f"value = {text}", f"the value of {name}")["value"]
-    if text.lower().endswith((".csv", ".tsv", ".txt", ".gz", ".xlsx")):
+    if text == "-" or _FILE.search(text):
         return {"file": text}
     if ":" in text:
         if text.count(":") > 2:

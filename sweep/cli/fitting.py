@@ -7,11 +7,21 @@ from typing import Any
 import click
 
 from queuesweep.cli.options import PATH
-from queuesweep.errors import counted
+from queuesweep.errors import InputError, counted
+
+
+def _choices(where: tuple[str, ...]) -> dict[str, list[str]] | None:
+    choices: dict[str, list[str]] = {}
+    for choice in where:
+        column, equals, value = choice.partition("=")
+        if not equals:
+            raise InputError(f"--where {choice} is not allowed: write COLUMN=VALUE")
+        choices.setdefault(column, []).append(value)
+    return choices or None
 
 
 @click.command()
-@click.argument("file", type=PATH)
+@click.argument("files", nargs=-1, required=True, metavar="FILE...")
 @click.option(
     "--as",
     "role",
@@ -20,7 +30,7 @@ from queuesweep.errors import counted
     help="Whether the file records the capacity or the arrivals.",
 )
 @click.option("--slot", help="The length of a slot, such as 1ms, if each row is an event.")
-@click.option("--time", help="The column of times.")
+@click.option("--time", multiple=True, help="The column of times. Repeat it if there are several.")
 @click.option("--count", help="The column of counts.")
 @click.option("--unit", help="The unit of times that are plain numbers.")
 @click.option("--gaps", is_flag=True, help="The times are those between events.")
@@ -29,13 +39,28 @@ from queuesweep.errors import counted
 @click.option("--sheet", help="The sheet of a workbook.")
 @click.option("--encoding", help="The file's encoding.")
 @click.option("--decimal", help="The file's decimal mark.")
+@click.option("--where", multiple=True, metavar="COLUMN=VALUE", help="Choose rows. Repeatable.")
+@click.option(
+    "--missing",
+    type=click.Choice(["error", "skip", "zero"]),
+    help="What an empty or unreadable cell means.",
+)
 @click.option("--phases", type=int, help="The most phases. Default: up to 12.")
 @click.option("-o", "--output", "--plot", type=PATH, help="Draw it in a .png, .svg or .pdf file.")
 @click.option("--csv", is_flag=True, help="Print CSV.")
 def fit(
-    file: Path, role: str, phases: int | None, output: Path | None, csv: bool, **reading: Any
+    files: tuple[str, ...],
+    role: str,
+    time: tuple[str, ...],
+    where: tuple[str, ...],
+    phases: int | None,
+    output: Path | None,
+    csv: bool,
+    **reading: Any,
 ) -> None:
     """Fit a trace, and compare the buffers needed by replay, by the fit and with memory ignored.
+
+    FILE can be a pattern, or - for standard input.
 
     \b
     queuesweep examples cell-link
@@ -44,7 +69,8 @@ def fit(
     from queuesweep.fitting.fit import fit as fitted_to
     from queuesweep.parameters.trace import read_trace
 
-    trace = read_trace(file, **reading)
+    columns = list(time) if len(time) > 1 else next(iter(time), None)
+    trace = read_trace(files, time=columns, where=_choices(where), **reading)
     fitted = fitted_to(trace, role, phases)
     click.echo(
         f"{counted(len(trace), 'slot')} with a mean of {trace.mean:.4g}, fitted with "
@@ -60,7 +86,7 @@ def fit(
         from queuesweep.report.figures import save
         from queuesweep.report.layout import PlotOptions
 
-        title = f"Buffer needed for {file.name} as {role}"
+        title = f"Buffer needed for {Path(files[0]).name} as {role}"
         save(
             fitted.report,
             output,

@@ -2,29 +2,25 @@
 
 import difflib
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
 from queuesweep.errors import InputError, nearest, refuse_unknown, unknown
 from queuesweep.parameters.kind import Kind
-from queuesweep.tables.cells import Cells
 from queuesweep.tables.columns import CaseColumn
-from queuesweep.tables.table import Table
-from queuesweep.tables.words import matching
+from queuesweep.tables.numerals import looks_numeric
+from queuesweep.tables.rows import Wanted
+from queuesweep.tables.sources import Reading
+from queuesweep.tables.table import Piece, Table
+from queuesweep.tables.words import is_missing, matching
 
 DIMENSION = "case"
 _LABEL_COLUMNS = ["case", "name", "label"]
 
 
 def cases_in(
-    path: Path,
-    kinds: Mapping[str, Kind | None],
-    given: Mapping[str, Any],
-    sheet: str | int | None = None,
-    encoding: str | None = None,
-    decimal: str | None = None,
+    data: Any, kinds: Mapping[str, Kind | None], given: Mapping[str, Any], reading: Reading
 ) -> dict[str, xr.DataArray]:
     """The entries of each column, along the dimension `case`.
 
@@ -33,17 +29,29 @@ def cases_in(
     """
     known = list(kinds)
     table = Table(
-        path,
+        data,
+        reading,
         lambda cells: sum(matching(cell, known) is not None for cell in cells[:1000]),
         f"one of {', '.join(known)}",
-        sheet,
-        encoding,
-        decimal,
     )
-    batches = list(table.read(lambda cells: cells))
+    parameters = [p for p in table.named if kinds.get(matching(table.header[p], known) or "")]
+
+    def mark_missing(piece: Piece) -> None:
+        for place in parameters if table.missing == "skip" else ():
+            cells, is_numeric = piece.cells([place]), any(map(looks_numeric, table.sample(place)))
+            cells.refuse(cells.empty())
+            for shape in cells.shapes:
+                if not looks_numeric(shape.text) if is_numeric else is_missing(shape.text):
+                    cells.refuse(shape.where)
+
+    wanted = Wanted([0, *table.named], labels=[0], whole=True)
+    pieces = [
+        Piece(piece.batch.only(~piece.skipped), table.missing)
+        for piece, _ in table.pieces(wanted, mark_missing)
+    ]
     columns = {
-        name: CaseColumn(table, batches, place)
-        for name, place in _places(table, kinds, batches).items()
+        name: CaseColumn(table, pieces, place)
+        for name, place in _places(table, kinds, pieces).items()
     }
     coords = {DIMENSION: columns.pop(DIMENSION).labels()} if DIMENSION in columns else {}
     found = {}
@@ -57,21 +65,21 @@ def cases_in(
 
 
 def cases_as_keywords(
-    path: Path,
+    data: Any,
     kinds: Mapping[str, Kind],
     keep: Sequence[str],
     named: Mapping[str, Any],
-    *options: Any,
+    reading: Reading,
 ) -> dict[str, Any]:
     """The cases for a Python call. It has no helper axes, so kept columns become coordinates."""
     refuse_unknown("parameter", named, kinds, where="in read_cases")
     keep = [keep] if isinstance(keep, str) else keep
-    columns = cases_in(path, {**dict.fromkeys(keep), **kinds}, named, *options)
+    columns = cases_in(data, {**dict.fromkeys(keep), **kinds}, named, reading)
     for name in named:
         if name not in columns or not kinds[name].picks_from(named[name]):
             raise InputError(
                 f"{name} is given to read_cases, which takes only a mapping of names that a "
-                f"column of {path} picks from: give it to solve"
+                "column of the table picks from: give it to solve"
             )
     kept = {name: columns.pop(name) for name in list(columns) if name not in kinds}
     return {
@@ -80,15 +88,18 @@ def cases_as_keywords(
     }
 
 
-def _places(table: Table, kinds: Mapping[str, Kind | None], batches: list[Cells]) -> dict[str, int]:
+def _places(table: Table, kinds: Mapping[str, Kind | None], pieces: list[Piece]) -> dict[str, int]:
     """The place of each column that is read, by the name of what it gives."""
     places: dict[str, int] = {}
-    for title, place in table.places.items():
+    for place in table.named:
+        title = table.header[place]
         name = matching(title, list(kinds))
         if name is None and matching(title, _LABEL_COLUMNS):
             name = DIMENSION
         if name is None:
-            if _is_left_out(table, place, kinds, CaseColumn(table, batches, place).texts()):
+            if table.is_chosen_by(place) or _is_left_out(
+                table, place, kinds, CaseColumn(table, pieces, place).texts()
+            ):
                 continue
             cause = unknown("column", title, [*kinds, DIMENSION])
             raise table.error(table.header_row, f"{cause} To keep another column, list it in keep.")
@@ -100,7 +111,7 @@ def _places(table: Table, kinds: Mapping[str, Kind | None], batches: list[Cells]
             )
     if not table.header[0] and DIMENSION not in places:
         # A first column with no header names the cases, unless it only numbers the rows.
-        index = CaseColumn(table, batches, 0).texts()
+        index = CaseColumn(table, pieces, 0).texts()
         counts = [str(number) for number in range(len(index) + 1)]
         repeats_numbers = len(set(index)) < len(index) and all(map(str.isdigit, index))
         if any(index) and index not in (counts[:-1], counts[1:]) and not repeats_numbers:
@@ -120,6 +131,6 @@ def _is_left_out(
     if kind and kind.recognises(cells):
         return False
     if not any(cells):
-        table.warn(0, f"the column {title!r} is empty, so it is left out")
+        table.warn(None, f"the column {title!r} is empty, so it is left out")
         return True
     return table.skips_remarks(place, [cell for cell in cells if cell])

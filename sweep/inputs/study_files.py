@@ -19,6 +19,7 @@ from queuesweep.models.search import BOUNDS
 from queuesweep.parameters.kind import Kind
 from queuesweep.parameters.number import ANY_NUMBER
 from queuesweep.parameters.records import FileSchema, Schema, ValueReader
+from queuesweep.tables.files import DataFile
 from queuesweep.tables.text import TextFile
 
 _BACKSLASHES = (
@@ -32,7 +33,7 @@ class _StudySchema(Schema):
     parameters: dict[str, Any] | None = None
     measures: list[str] | str | None = None
     axes: dict[str, Any] | None = None
-    cases: dict[str, Any] | str | None = None
+    cases: dict[str, Any] | str | list[str] | None = None
     find: dict[str, Any] | None = None
     simulate: dict[str, Any] | None = None
     states: Any = None
@@ -63,7 +64,9 @@ def parse_toml(text: str, origin: str) -> dict[str, Any]:
 
 
 def read_study(path: Path) -> Request:
-    data = parse_toml("".join(TextFile(path, limits.STUDY_FILE_BYTES).lines()), str(path))
+    data = parse_toml(
+        "".join(TextFile(DataFile(str(path), path, limits.STUDY_FILE_BYTES)).lines()), str(path)
+    )
     _refuse_garbled_paths(data, path)
     return request_from(data, str(path), path.parent)
 
@@ -78,7 +81,7 @@ def _refuse_garbled_paths(data: Any, origin: Path) -> None:
         if isinstance(value, dict):
             pending += value.items()
         elif isinstance(value, list):
-            pending += [(key, item) for item in value if isinstance(item, dict)]
+            pending += [(key, item) for item in value if isinstance(item, dict | str)]
         elif key in path_keys and isinstance(value, str) and re.search("[\0-\x1f]", value):
             typed = json.dumps(value, ensure_ascii=False)
             raise InputError(f"{key} = {typed} in {origin} is not a path.{_BACKSLASHES}")
@@ -138,8 +141,9 @@ def _cases(
 ) -> dict[str, Any]:
     """The columns of the file of cases: parameters, kept columns, and those that formulas name."""
     from queuesweep.inputs.case_files import cases_in  # loads xarray, which is slow
+    from queuesweep.tables.sources import Reading
 
-    table = _CasesSchema.check({"file": data} if isinstance(data, str) else data, "cases")
+    table = _CasesSchema.check(data if isinstance(data, Mapping) else {"file": data}, "cases")
     numbers = [
         number
         for name in parameters.keys() & kinds.keys()
@@ -156,8 +160,7 @@ def _cases(
         **dict.fromkeys(sorted(in_formulas), ANY_NUMBER),
         **kinds,
     }
-    path = reader.path(table.file)
-    return cases_in(path, allowed, parameters, table.sheet, table.encoding, table.decimal)
+    return cases_in(reader.files(table.file), allowed, parameters, Reading(**table.shared()))
 
 
 def _with_cases(

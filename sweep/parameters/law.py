@@ -2,10 +2,8 @@
 
 import functools
 import math
-import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -20,17 +18,26 @@ from queuesweep.limits import SUM_TOLERANCE
 from queuesweep.parameters.families import FAMILIES, Family, law_table
 from queuesweep.parameters.lists import ListField, Lists
 from queuesweep.parameters.number import ANY_NUMBER, Number
-from queuesweep.parameters.records import FileSchema, ValueReader, ValueWriter, has_text, is_array
+from queuesweep.parameters.records import (
+    FileSchema,
+    ValueReader,
+    ValueWriter,
+    has_files,
+    has_text,
+    is_array,
+)
 
 
 def read_laws(
-    path: str | os.PathLike[str],
+    path: Any,
     *,
     values: str | None = None,
     columns: Sequence[str] | None = None,
     sheet: str | int | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
+    where: Mapping[str, Any] | None = None,
+    missing: str | None = None,
 ) -> dict[str, list[float]]:
     """Read named distributions from a file with a `k` column and one column for each.
 
@@ -38,8 +45,8 @@ def read_laws(
 
     Parameters
     ----------
-    path : str or path-like
-        A file of delimited text, which may be compressed, or an .xlsx workbook.
+    path : str, path-like, open file, list or DataFrame
+        Any table that `read_trace` takes.
     values : {"probabilities", "percentages", "counts", "trace"}, optional
         What the columns hold. It need not be given if each sums to 1 or to 100. With "trace" the
         file has no `k`: a column holds one observed value for each slot, and its law is how often
@@ -52,6 +59,10 @@ def read_laws(
         The code page of text that is not Unicode, such as "cp1250".
     decimal : {".", ","}, optional
         The decimal mark, if the file does not show which it uses.
+    where : mapping, optional
+        Chooses the rows in which each column named has that value, or one of a list of values.
+    missing : {"error", "skip", "zero"}, optional
+        What an empty or unreadable cell means. By default only an unreadable one is an error.
 
     Returns
     -------
@@ -81,13 +92,14 @@ def read_laws(
     from queuesweep.fitting.memory import memory_in
     from queuesweep.tables import laws
     from queuesweep.tables.series import Series
+    from queuesweep.tables.sources import Reading
 
-    refuse_unknown("values", [values or laws.READINGS[0]], laws.READINGS, where=f"for {path}")
-    names = [columns] if isinstance(columns, str) else list(columns or ())
+    refuse_unknown("values", [values or laws.READINGS[0]], laws.READINGS)
+    names = [columns] if isinstance(columns, str) else list(() if columns is None else columns)
+    reading = Reading(sheet, encoding, decimal, where, missing)
     if values == "trace":
-        table = Series(Path(path), sheet, encoding, decimal)
-        return laws.from_traces(table, names, Path(path), memory_in)
-    return laws.from_weights(laws.table_by_k(Path(path), sheet, encoding, decimal), names, values)
+        return laws.from_traces(Series(path, reading), names, memory_in)
+    return laws.from_weights(laws.table_by_k(path, reading), names, values)
 
 
 class _LawFileSchema(FileSchema):
@@ -162,7 +174,7 @@ class Law(Lists):
         return FamilyField(type(value), arguments, grid.sizes)
 
     def read_table(self, name: str, table: Mapping[str, Any], reader: ValueReader) -> Any:
-        if has_text(table, "file") and not is_array(table):
+        if has_files(table, "file") and not is_array(table):
             return _read_file(_LawFileSchema.check(table, name), reader)
         if has_text(table, "family") and not is_array(table):
             return _read_family(name, table, reader)
@@ -177,12 +189,10 @@ class Law(Lists):
 
 def _read_file(table: _LawFileSchema, reader: ValueReader) -> Any:
     laws = read_laws(
-        reader.path(table.file),
+        reader.files(table.file),
         values=table.values,
         columns=[table.column] if table.column else table.columns,
-        encoding=table.encoding,
-        decimal=table.decimal,
-        sheet=table.sheet,
+        **table.shared(),
     )
     return next(iter(laws.values())) if table.column else laws
 

@@ -35,6 +35,7 @@ from queuesweep.parameters.records import (
     Schema,
     ValueReader,
     ValueWriter,
+    has_files,
     has_text,
     is_axis,
 )
@@ -120,7 +121,7 @@ class Processes(Nameable):
         raise self.refusal(name, value)
 
     def read_table(self, name: str, table: Mapping[str, Any], reader: ValueReader) -> Any:
-        if has_text(table, "file"):
+        if has_files(table, "file"):
             return LAW.read_table(name, table, reader)
         if _is_one_process(table):
             return _read_one(name, table, reader, role=name)
@@ -273,7 +274,7 @@ class ProcessField(Field):
 
 
 class _FitSchema(trace.ReadingSchema):
-    fit: str
+    fit: str | list[str]
     phases: int | None = None
 
 
@@ -290,7 +291,7 @@ def _is_modulated(table: Mapping[str, Any]) -> bool:
 
 def _is_one_process(table: Mapping[str, Any]) -> bool:
     """Whether a table describes one process, and is not a mapping of names to processes."""
-    has_form = any(has_text(table, key) for key in (*_FORMS, "attached"))
+    has_form = any(has_files(table, key) for key in (*_FORMS, "attached"))
     return has_form or is_axis(table) or _is_modulated(table)
 
 
@@ -306,13 +307,13 @@ def _read_one(name: str, data: Any, reader: ValueReader, *, role: str) -> Any:
             return trace.read_attached(name, data["attached"], reader)
         table = reader.attached(name, data["attached"], _StoredProcess.table_in)
         return _read_modulated(name, table, reader)
-    if has_text(data, "trace"):
+    if has_files(data, "trace"):
         return trace.read_table(name, data, reader)
-    if has_text(data, "fit"):
+    if has_files(data, "fit"):
         from queuesweep.fitting.fit import fit  # loads Numba
 
         options = _FitSchema.check(data, name)
-        return fit(options.read(reader.path(options.fit)), role, options.phases)
+        return fit(options.read(reader.files(options.fit)), role, options.phases)
     if has_text(data, "family"):
         family = data["family"].lower()
         refuse_unknown("family", [family], [*FAMILIES, "on_off"], where=f"in {name}")

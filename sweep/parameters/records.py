@@ -86,13 +86,21 @@ class Schema:
         return checked
 
 
-class FileSchema(Schema):
+class TableSchema(Schema):
     """The keys that every table which names a data file takes."""
 
-    file: str
+    sheet: str | int | None = None
     encoding: str | None = None
     decimal: str | None = None
-    sheet: str | int | None = None
+    where: dict[str, Any] | None = None
+    missing: str | None = None
+
+    def shared(self) -> dict[str, Any]:
+        return {key: getattr(self, key) for key in TableSchema.names()}
+
+
+class FileSchema(TableSchema):
+    file: str | list[str]
 
 
 class _SpanSchema(Schema):
@@ -116,6 +124,12 @@ def has_text(table: Mapping[str, Any], key: str) -> bool:
     A mapping of names to laws may call one of them "file", but its value is then a list.
     """
     return isinstance(table.get(key), str)
+
+
+def has_files(table: Mapping[str, Any], key: str) -> bool:
+    """As `has_text`, for a key that can also list several files."""
+    given = table.get(key)
+    return has_text(table, key) or (isinstance(given, list) and any(type(f) is str for f in given))
 
 
 def is_array(table: Mapping[str, Any]) -> bool:
@@ -144,6 +158,11 @@ class ValueReader:
         # A study written on Windows may use backslashes.
         given = self.folder / file
         return given if given.exists() else self.folder / file.replace("\\", "/")
+
+    def files(self, given: str | list[str]) -> list[Path | str]:
+        """Paths and patterns. A dash is standard input."""
+        names = [given] if isinstance(given, str) else given
+        return [name if name == "-" else self.path(name) for name in names]
 
     def axis(self, name: str, data: Any) -> Any:
         """A scalar, a list, a range of numbers or a `DataArray`."""

@@ -3,7 +3,8 @@
 import base64
 import datetime
 import functools
-import os
+import json
+import logging
 import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -22,8 +23,15 @@ from queuesweep.kernels.machinery.arrays import Integers
 from queuesweep.kernels.machinery.processes import Recorded
 from queuesweep.parameters.choice import FLAG
 from queuesweep.parameters.number import Number
-from queuesweep.parameters.records import Attachment, Schema, ValueReader, ValueWriter, has_text
+from queuesweep.parameters.records import (
+    Attachment,
+    TableSchema,
+    ValueReader,
+    ValueWriter,
+    has_files,
+)
 
+_log = logging.getLogger("queuesweep")
 _SIZE = Number(1e-9, text="a number above 0")
 _ALLOWED = f"a whole number from 0 to {limits.CAPACITY:,}"
 
@@ -32,7 +40,8 @@ class Trace:
     """The count in each slot, as recorded: customers that arrived, or that could be served.
 
     The model `replay` takes a trace as its `arrivals` or its `capacity`, and `fit` makes a process
-    of one for the exact models. `len(trace)` is the number of slots.
+    of one for the exact models. `len(trace)` is the number of slots. One that was read from a
+    table shows its rows, the columns used, and its first and last time when it is printed.
 
     Parameters
     ----------
@@ -71,16 +80,18 @@ class Trace:
         self.counts = _checked(counts)
         self.counts.flags.writeable = False
         self.origin = dict(origin or {})
+        self._account = ""
 
     def __len__(self) -> int:
         return len(self.counts)
 
     def __repr__(self) -> str:
-        return f"<Trace of {counted(len(self), 'slot')}, mean {self.mean:.6g}>"
+        account = f": {self._account}" if self._account else ""
+        return f"<Trace of {counted(len(self), 'slot')}, mean {self.mean:.6g}{account}>"
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A trace travels to a worker compressed.
-        return _unpacked, (self._packed, self.origin)
+        return _unpacked, (self._packed, self.origin), {"_account": self._account}
 
     @property
     def mean(self) -> float:
@@ -147,10 +158,10 @@ def _checked(counts: Any) -> Integers:
 
 
 def read_trace(
-    file: str | os.PathLike[str],
+    file: Any,
     slot: str | datetime.timedelta | None = None,
     *,
-    time: str | int | None = None,
+    time: str | int | Sequence[str | int] | None = None,
     count: str | int | None = None,
     unit: str | None = None,
     gaps: bool = False,
@@ -159,6 +170,8 @@ def read_trace(
     sheet: str | int | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
+    where: Mapping[str, Any] | None = None,
+    missing: str | None = None,
 ) -> Trace:
     """Read the count in each slot, from a file with a row for each slot or for each event.
 
@@ -167,14 +180,17 @@ def read_trace(
 
     Parameters
     ----------
-    file : str or path-like
-        A file of delimited text, which may be compressed, or an .xlsx workbook.
+    file : str, path-like, open file, list, DataFrame, Series or array
+        Delimited text, JSON Lines, Parquet or a workbook, which may be compressed. A list or a
+        pattern such as "day*.csv" joins several files, and "-" is standard input.
     slot : str or datetime.timedelta, optional
         The length of a slot, such as "1ms" or "5min". With it, each row is an event. Without it,
         each row is a slot, and `time`, `unit`, `gaps` and `dayfirst` cannot be given.
-    time : str or int, optional
+    time : str or int, or a list of them, optional
         The column of times. By default it is the only column, or the only one with dates or with
-        a name like "time". If the file has no header, its columns are called 1, 2, …
+        a name like "time". Any date, time of day, AM or PM, or offset that it lacks is taken from
+        another column, if there is no doubt which. A list names exactly the columns to use. If the
+        file has no header, its columns are called 1, 2, …
     count : str or int, optional
         The column of counts, if there are several. Without it, an event counts 1.
     unit : {"ns", "us", "ms", "s", "min", "h", "d"}, optional
@@ -192,6 +208,11 @@ def read_trace(
         The code page of text that is not Unicode, such as "cp1250".
     decimal : {".", ","}, optional
         The decimal mark, if the file does not show which it uses.
+    where : mapping, optional
+        Chooses the rows in which each column named has that value, or one of a list of values.
+    missing : {"error", "skip", "zero"}, optional
+        What an empty or unreadable cell means. By default it is an error, unless the counts of a
+        file with a row for each slot just end there. Skipping gives one warning, with a count.
 
     Returns
     -------
@@ -215,9 +236,12 @@ def read_trace(
     [3, 0, 0, 6]
     """
     # The table reader is slow to import, and most studies have no files.
+    from queuesweep.tables.clocks import Timing
+    from queuesweep.tables.dates import DAY
     from queuesweep.tables.durations import slot_length, spelled, unit_length
     from queuesweep.tables.series import Series
-    from queuesweep.tables.traces import Timing, counts_in
+    from queuesweep.tables.sources import Reading
+    from queuesweep.tables.traces import counts_in
 
     length = None if slot is None else slot_length(slot)
     gaps = bool(FLAG.index("gaps", gaps))
@@ -229,12 +253,23 @@ def read_trace(
             raise InputError(f'{name} is for a file of events: give slot too, as in slot = "1ms"')
     scale = None if unit is None else unit_length(unit)
 
-    timing = None if length is None else Timing(length, time, scale, gaps, dayfirst)
-    counts = counts_in(Series(Path(file), sheet, encoding, decimal), timing, count, size)
+    reading = Reading(sheet, encoding, decimal, where, missing)
+    table = Series(file, reading)
+    timing = Timing(time, scale, dayfirst, gaps, by_day=not (length or 0) % DAY)
+    counts = counts_in(table, length, timing, count, size)
     options = {"slot": length and spelled(length), **of_events, "count": count, "size": size}
-    options |= {"sheet": sheet, "encoding": encoding, "decimal": decimal}
+    trace = Trace(counts, origin=origin_of("trace", table.paths, options | vars(reading)))
+    trace._account = table.account()
+    _log.info("Read %s.", trace._account)
+    return trace
+
+
+def origin_of(key: str, paths: Sequence[Path], options: Mapping[str, Any]) -> dict[str, Any]:
+    """The table of a study file that reads the same again. Only files can be named in one."""
+    files = [str(path.resolve()) for path in paths]
     given = {name: value for name, value in options.items() if value is not None}
-    return Trace(counts, origin={"trace": str(Path(file).resolve()), **given})
+    plain: dict[str, Any] = json.loads(json.dumps(given, default=str))
+    return {key: files[0] if len(files) == 1 else files, **plain} if files else plain
 
 
 class TraceField(Field):
@@ -253,33 +288,30 @@ class TraceField(Field):
         return hash_bytes(np.ascontiguousarray(argument.counts, np.int64).data)
 
 
-class ReadingSchema(Schema):
+class ReadingSchema(TableSchema):
     """The options of `read_trace`, as the keys of a table."""
 
     slot: str | None = None
-    time: str | int | None = None
+    time: str | int | list[str | int] | None = None
     count: str | int | None = None
     unit: str | None = None
     gaps: bool = False
     size: int | float | None = None
     dayfirst: bool | None = None
-    sheet: str | int | None = None
-    encoding: str | None = None
-    decimal: str | None = None
 
-    def read(self, path: Path) -> Trace:
+    def read(self, files: list[Path | str]) -> Trace:
         options = {key: getattr(self, key) for key in ReadingSchema.names()}
-        return read_trace(path, **options)
+        return read_trace(files, **options)
 
 
 class _TraceSchema(ReadingSchema):
-    trace: str
+    trace: str | list[str]
 
 
 def read_table(name: str, table: Mapping[str, Any], reader: ValueReader) -> Trace:
     """The trace that a study file gives as `{ trace = "FILE", … }`."""
     options = _TraceSchema.check(table, name)
-    return options.read(reader.path(options.trace))
+    return options.read(reader.files(options.trace))
 
 
 def write(trace: Trace, writer: ValueWriter) -> dict[str, Any]:
@@ -302,7 +334,7 @@ class _StoredTrace(Attachment):
             return {"origin": origin}
         if shared and "trace" in origin:
             # The file is not needed again, so the result need not say where its owner keeps it.
-            origin = origin | {"trace": PurePath(origin["trace"]).name}
+            origin = origin | {"trace": _names_only(origin["trace"])}
         return {"origin": origin, "counts": base64.b64encode(self.trace._packed).decode()}
 
     @staticmethod
@@ -310,6 +342,10 @@ class _StoredTrace(Attachment):
         if "counts" in content:
             return _unpacked(base64.b64decode(content["counts"]), content["origin"])
         return dict(content["origin"])
+
+
+def _names_only(files: str | list[str]) -> str | list[str]:
+    return PurePath(files).name if isinstance(files, str) else [PurePath(f).name for f in files]
 
 
 def read_attached(name: str, attachment: str, reader: ValueReader) -> Trace:
@@ -325,16 +361,17 @@ def read_attached(name: str, attachment: str, reader: ValueReader) -> Trace:
 
 
 def _read_again(name: str, origin: Mapping[str, Any], reader: ValueReader) -> Trace:
-    if not has_text(origin, "trace"):
+    if not has_files(origin, "trace"):
         raise InputError(
             f"the trace for {name} was too large to store, and did not come from a file: "
             "run the program that made it"
         )
-    path = Path(origin["trace"])
-    for file in (str(path), path.name):
-        if reader.path(file).exists():
-            return read_table(name, {**origin, "trace": file}, reader)
-    raise InputError(
-        f"the trace for {name} was too large to store, and {path} is gone: "
-        f"put {path.name} back, or beside the result"
-    )
+    files = []
+    for path in map(Path, reader.files(origin["trace"])):
+        if not path.exists() and not reader.path(path.name).exists():
+            raise InputError(
+                f"the trace for {name} was too large to store, and {path} is gone: "
+                f"put {path.name} back, or beside the result"
+            )
+        files.append(str(path.resolve()) if path.exists() else path.name)
+    return read_table(name, {**origin, "trace": files}, reader)

@@ -15,7 +15,7 @@ from queuesweep.grid.hashes import Hashes, hash_by_key
 from queuesweep.grid.sources import WHOLE, Block
 from queuesweep.kernels.machinery.arrays import Integers
 from queuesweep.parameters.kind import Kind
-from queuesweep.parameters.records import ValueReader, ValueWriter, has_text
+from queuesweep.parameters.records import ValueReader, ValueWriter, has_files
 
 # netCDF and xarray take minutes over thousands of scalar coordinates, so a larger tree's result
 # leaves them out. Its record still has the values.
@@ -154,7 +154,7 @@ class PerNode(Kind):
     def read(self, name: str, data: Any, reader: ValueReader) -> Any:
         if not isinstance(data, Mapping):
             return super().read(name, data, reader)
-        if has_text(data, "file"):
+        if has_files(data, "file"):
             return self._read_file(name, dict(data), reader)
         return {node: self.item.read(f"{name}_{node}", item, reader) for node, item in data.items()}
 

@@ -92,7 +92,9 @@ def write_csv(tables: Iterator[pd.DataFrame], file: TextIO) -> None:
 
 
 def _write_parquet(tables: Iterator[pd.DataFrame], path: Path) -> None:
-    arrow, parquet = import_extra("pyarrow", "parquet"), import_extra("pyarrow.parquet", "parquet")
+    import pyarrow as arrow  # slow
+    from pyarrow import parquet
+
     # Column by column, since the pandas route would turn NaN into null.
     parts = (
         arrow.table(

@@ -1,1 +1,10 @@
-"""Turns a user's file into columns of numbers, times or text. It knows of no parameters."""
+"""Turns a user's file or DataFrame into columns of numbers, times or text.
+
+In the order in which data passes through them:
+
+- `files` and `text` open it, and `layout` finds the table in its first rows.
+- A source gives the cells of the columns that are used: `delimited`, `workbooks` or `frames`.
+- `rows` keeps the rows that hold data, and `table` joins the files and reads their numbers.
+- `clocks` finds the columns that make up a time, and `times` reads them.
+- `laws`, `columns` and `traces` make what the parameters take, of which they know nothing.
+"""

@@ -1,109 +1,165 @@
-"""Cells by the thousand, as places in a block of text."""
+"""Cells by the thousand, as Arrow arrays: text, or the numbers and dates of a typed table."""
 
+import datetime
 import functools
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any, Self
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from queuesweep.kernels.machinery.arrays import Integers
-from queuesweep.tables.shapes import CellShape, alike, groups_of
+from queuesweep.tables.shapes import CellShape, shapes_of
 
 Row = tuple[int, list[str]]  # its number in the file, and its cells
-PADDING = bytes(32)  # text is read some words at a time
+Flags = NDArray[np.bool_]
+STRAY = " \t\u00a0\u200b\ufeff\x1a\0"  # around a cell, these mean nothing
+# What stands for the cells of a workbook whose values cannot be known, and why.
+UNSAVED, EMPTY_OR_ERROR = "#NOT SAVED!", "#EMPTY OR ERROR!"
+_CAUSES = {
+    "": "the cell is empty",
+    UNSAVED: "the formula has no saved value; open the workbook in a spreadsheet program, and save",
+    EMPTY_OR_ERROR: "the cell is empty or holds an error, which only .xlsx and .ods tell apart",
+}
+
+
+class BadRow(Exception):
+    """A fault that is yet to be given its file's name."""
+
+    def __init__(self, row: int, cause: str, place: int | None = None) -> None:
+        super().__init__(cause)
+        self.row, self.place = int(row), place
+
+
+def trimmed(cells: Iterable[str]) -> list[str]:
+    kept = [cell.strip(STRAY) for cell in cells]
+    while kept and not kept[-1]:
+        kept.pop()
+    return kept
+
+
+def flags(truths: pa.Array) -> Flags:
+    found: Flags = truths.to_numpy(zero_copy_only=False)
+    return found
+
+
+def text_of(value: Any) -> str:
+    """A typed cell, as a CSV file would hold it."""
+    if isinstance(value, datetime.datetime):
+        return value.isoformat(" ").removesuffix(" 00:00:00")
+    return "" if value is None else " ".join(str(value).splitlines())
+
+
+class Cells:
+    """Those of some columns, one column after the other."""
+
+    def __init__(self, values: pa.Array, rows: Integers, places: Sequence[int]) -> None:
+        self.values, self.rows, self.places = values, rows, places
+        self.typed = not pa.types.is_string(values.type)
+        self.has_points = self.typed  # whether a point is known to be a decimal one
+        # What becomes of a cell that cannot be read. With "skip", its row is marked in `skipped`.
+        self.missing: str | None = None
+        self.skipped = np.zeros(len(rows), bool)
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    @functools.cached_property
+    def texts(self) -> pa.Array:
+        return self.values.cast(pa.string()).fill_null("") if self.typed else self.values
+
+    @functools.cached_property
+    def shapes(self) -> list[CellShape]:
+        return shapes_of(self.texts)
+
+    @functools.cached_property
+    def integers(self) -> Integers | None:
+        """None unless all are plain whole numbers, which is the usual case and the quickest."""
+        if self.typed:
+            is_plain = pa.types.is_integer(self.values.type) and not self.values.null_count
+        else:
+            is_plain = pc.all(pc.ascii_is_decimal(self.values)).as_py()
+        try:
+            return self.values.cast(pa.int64()).to_numpy() if is_plain else None
+        except pa.ArrowInvalid:  # too large
+            return None
+
+    def empty(self) -> Integers:
+        blank = self.values.is_null(nan_is_null=True) if self.typed else pc.equal(self.values, "")
+        return np.flatnonzero(flags(blank))
+
+    def error(self, index: int, cause: str) -> BadRow:
+        column, row = divmod(int(index), len(self.rows))
+        return BadRow(self.rows[row], cause, self.places[column])
+
+    def refuse(self, where: Integers, cause: str = "") -> None:
+        """Says that the cells with these indices cannot be read. `cause` follows a cell's text."""
+        if self.missing == "skip":
+            self.skipped[where % len(self.rows)] = True
+        elif self.missing != "zero" and len(where):
+            cell = self.texts[where[0]].as_py()
+            cause = _CAUSES.get(cell, f"{cell[:80]!r} {cause}")
+            raise self.error(where[0], f'{cause}; missing = "skip" leaves out such rows')
+
+
+class OpenQuote(NamedTuple):
+    """A quote that does not end in its own row. In a column that is used, that is an error."""
+
+    row: int
+    place: int
+    warning: str = ""  # for any other column
 
 
 @dataclass(frozen=True)
-class Cells:
-    """`starts` and `ends` have a row for each number in `rows`, and a column for each of `places`.
+class Batch:
+    """Some rows of the columns that are used, by their places. `rows` has their numbers.
 
-    `text` is UTF-8, and ends in `PADDING`.
+    The place after the header's last holds whatever a row has too much.
     """
 
-    text: bytes
-    starts: Integers
-    ends: Integers
+    columns: dict[int, pa.Array]
     rows: Integers
-    places: Sequence[int]
+    whole_row: Callable[[int], list[str]]  # all the cells of the row with that number
+    open_quotes: Sequence[OpenQuote] = ()
+    cached: dict[int, Cells] = field(default_factory=dict, init=False)
 
     @classmethod
-    def of(cls, rows: list[Row]) -> Self:
-        """From rows of one width."""
-        cells = [cell.encode() for _, row in rows for cell in row]
-        lengths = np.fromiter(map(len, cells), np.int64, len(cells)).reshape(len(rows), -1)
-        ends = lengths.cumsum().reshape(lengths.shape)
-        numbers = np.array([number for number, _ in rows])
-        return cls(b"".join(cells) + PADDING, ends - lengths, ends, numbers, range(ends.shape[1]))
+    def of(cls, rows: Sequence[Row], places: Iterable[int], width: int) -> Self:
+        def column(place: int) -> list[str]:
+            if place >= width:
+                return ["".join(cells[place:]) for _, cells in rows]
+            return [cells[place] if place < len(cells) else "" for _, cells in rows]
 
-    def columns(self, places: Sequence[int]) -> Self:
-        """Some columns of whole rows."""
-        chosen = slice(places[0], places[0] + 1) if len(places) == 1 else list(places)
-        return replace(
-            self, starts=self.starts[:, chosen], ends=self.ends[:, chosen], places=places
-        )
+        columns = {place: pa.array(column(place), pa.string()) for place in places}
+        return cls(columns, np.array([row for row, _ in rows], np.int64), dict(rows).__getitem__)
 
-    def only(self, rows: NDArray[np.bool_]) -> Self:
-        """With the cells of the other rows empty."""
-        return replace(self, ends=np.where(rows[:, None], self.ends, self.starts))
+    def __len__(self) -> int:
+        return len(self.rows)
 
-    def strings(self) -> list[str]:
-        bounds = zip(self.starts.ravel().tolist(), self.ends.ravel().tolist(), strict=True)
-        return [self.text[start:end].decode() for start, end in bounds]
+    def cells(self, place: int) -> Cells:
+        if place not in self.cached:
+            self.cached[place] = Cells(self.columns[place], self.rows, [place])
+        return self.cached[place]
 
-    def beginning(self, prefixes: tuple[str, ...]) -> list[CellShape]:
-        """The cells that may begin with a prefix: this looks at three bytes, in any case."""
-        starts, ends = self.starts.ravel(), self.ends.ravel()
-        found = np.flatnonzero(_first_bytes(prefixes).take(self._windows(1, "u1").take(starts)))
-        if not len(found):
-            return []
-        heads = self._windows(4, "<u4")[starts[found]] | 0x202020
-        wanted = {bytes(byte | 32 for byte in prefix.encode()[:3]) for prefix in prefixes}
-        masked = {size: heads & (256**size - 1) for size in set(map(len, wanted))}
-        hits = [masked[len(head)] == int.from_bytes(head, "little") for head in wanted]
-        found = found[np.logical_or.reduce(hits)]
-        return replace(self, starts=starts[found], ends=ends[found]).shapes() if len(found) else []
+    def only(self, kept: Flags) -> Self:
+        if kept.all():
+            return self
+        mask = pa.array(kept)
+        columns = {place: column.filter(mask) for place, column in self.columns.items()}
+        return replace(self, columns=columns, rows=self.rows[kept])
 
-    def _windows(self, width: int, dtype: str) -> NDArray[Any]:
-        """The bytes from each place in the text on, as one item."""
-        return np.ndarray(len(self.text) - width + 1, dtype, self.text, strides=(1,))
-
-    def zero_filled(self, *, in_front: bool) -> list[CellShape]:
-        """The shapes once short cells are filled up with zeros; none if that would be no gain."""
-        starts, ends = self.starts.ravel(), self.ends.ravel()
-        lengths = ends - starts
-        shortest, longest = int(lengths.min()), int(lengths.max())
-        if not 0 < shortest < longest <= 32:
-            return []
-        width = -(-longest // 8) * 8
-        places, sizes = np.arange(width), np.arange(longest + 1)[:, None]
-        own = (places < longest) & (places >= longest - sizes) if in_front else places < sizes
-        source = replace(self, text=PADDING + self.text) if in_front else self
-        firsts = ends + (len(PADDING) - longest) if in_front else starts
-        windows = source._windows(width, f"V{width}")[firsts]
-        characters = windows.view(np.uint8).reshape(-1, width)
-        characters &= (own * np.uint8(255)).take(lengths, axis=0)
-        characters |= ((~own & (places < longest)) * np.uint8(ord("0"))).take(lengths, axis=0)
-        return alike(CellShape(characters, np.arange(len(starts))))
-
-    def shapes(self) -> list[CellShape]:
-        """Those of the cells that are not empty, in the order in which they first appear."""
-        starts, lengths = self.starts.ravel(), (self.ends - self.starts).ravel()
-        groups = groups_of(lengths.astype(np.uint8) if lengths.max() < 256 else lengths)
-        found: list[CellShape] = []
-        for where in groups:
-            if length := int(lengths[where[0]]):
-                width = -(-length // 8) * 8
-                chosen = starts if len(groups) == 1 else starts[where]
-                items = self._windows(width, "<u8" if width == 8 else f"V{width}")[chosen]
-                words = items.view("<u8").reshape(len(where), -1)
-                if length < width:
-                    words[:, -1] &= 256 ** (length % 8) - 1
-                found += alike(CellShape(words.view(np.uint8), where))
-        return sorted(found, key=lambda shape: shape.where[0])
-
-
-@functools.lru_cache
-def _first_bytes(prefixes: tuple[str, ...]) -> NDArray[np.bool_]:
-    return np.isin(np.arange(256) | 32, [prefix.encode()[0] | 32 for prefix in prefixes])
+    def with_rows(self, rows: Sequence[Row], width: int) -> Self:
+        """With further rows of text, each in its place."""
+        if not rows:
+            return self
+        more = self.of(rows, self.columns, width)
+        numbers = np.concatenate([self.rows, more.rows])
+        order = np.argsort(numbers, kind="stable")
+        columns = {
+            place: pa.concat_arrays([column, more.columns[place]]).take(order)
+            for place, column in self.columns.items()
+        }
+        return replace(self, columns=columns, rows=numbers[order])

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 from numpy.typing import NDArray
 
 from queuesweep.errors import InputError, unknown
@@ -13,7 +14,7 @@ from queuesweep.ranges import Range
 from queuesweep.tables import words
 from queuesweep.tables.cells import Cells
 from queuesweep.tables.numerals import looks_numeric
-from queuesweep.tables.table import Table
+from queuesweep.tables.table import Piece, Table
 
 # Postal codes, telephone numbers and long identifiers, which a double would change.
 _CODE = re.compile(r"0\d+|\+\d{7,}|\d{16,}")
@@ -22,12 +23,12 @@ _CODE = re.compile(r"0\d+|\+\d{7,}|\d{16,}")
 class CaseColumn:
     """Its errors name the file and the row."""
 
-    def __init__(self, table: Table, batches: list[Cells], place: int) -> None:
-        self.table, self.place = table, place
-        self.batches = [cells.columns([place]) for cells in batches]
+    def __init__(self, table: Table, pieces: list[Piece], place: int) -> None:
+        self.table, self.pieces, self.place = table, pieces, place
 
     def texts(self) -> list[str]:
-        return [text for cells in self.batches for text in cells.strings()]
+        columns = (piece.cells([self.place]).texts for piece in self.pieces)
+        return [text for column in columns for text in column.to_pylist()]
 
     def _error(self, index: int, cause: object) -> InputError:
         return self.table.error(self.table.row_of(index), str(cause))
@@ -41,9 +42,9 @@ class CaseColumn:
 
     def numbers(self, name: str, kind: Range) -> Floats:
         """The values of the parameter `name`, which every row must give."""
-        for cells in self.batches:
-            self.table.refuse_empty(cells)
-        values = np.concatenate([self.table.numbers(c, whole=kind.whole) for c in self.batches])
+        with self.table.blaming():
+            cells = (piece.cells([self.place]) for piece in self.pieces)
+            values = np.concatenate([self.table.numbers(c, whole=kind.whole) for c in cells])
         for index in np.flatnonzero(kind.violations(values))[:1]:
             raise self._error(index, kind.refusal(name, values[index, 0]))
         return values.ravel()
@@ -60,10 +61,11 @@ class CaseColumn:
                 cause = f"{text!r} is read as a missing value"
                 self.table.warn(self.table.row_of(index), cause, self.place)
                 break
-        present = np.array([text not in missing for text in texts])
-        parts = np.split(present, np.cumsum([len(cells.rows) for cells in self.batches])[:-1])
-        blanked = (cells.only(part) for cells, part in zip(self.batches, parts, strict=True))
-        return np.concatenate([self.table.numbers(c, whole=False) for c in blanked]).ravel()
+        values = pa.array(["" if text in missing else text for text in texts], pa.string())
+        cells = Cells(values, np.concatenate([piece.rows for piece in self.pieces]), [self.place])
+        cells.has_points = self.pieces[0].cells([self.place]).typed
+        with self.table.blaming():
+            return self.table.numbers(cells, blank=np.nan).ravel()
 
     def converted(self, convert: Callable[[str], Any]) -> NDArray[Any]:
         """What `convert` makes of each cell. It is called once for each distinct text."""
@@ -94,7 +96,9 @@ class CaseColumn:
             if not label or (label[0] == "#" and label[-1] in "!?" and words.is_error(label)):
                 raise self._error(index, f"the case has no name{f', but {label}' * bool(label)}")
             if (first := first_index.setdefault(label, index)) != index:
-                cause = f"the case {label!r} is also in row {self.table.row_of(first)}"
+                cause = (
+                    f"the case {label!r} is also in {self.table.row_name(self.table.row_of(first))}"
+                )
                 raise self._error(index, cause)
         for index in range(max(1, len(labels) - 3), len(labels)):
             label = labels[index]

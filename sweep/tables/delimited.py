@@ -1,134 +1,176 @@
-"""Splits delimited text into cells: row by row, or a whole block at once where it is plain."""
+"""Delimited text as a source. Arrow splits it, a block of lines at a time."""
 
-import csv
-from collections.abc import Iterable, Iterator
+import functools
+import itertools
+from collections import Counter
+from collections.abc import Iterator, Sequence
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
 
-from queuesweep.kernels.machinery.arrays import Integers
-from queuesweep.tables.cells import PADDING, Cells, Row
-from queuesweep.tables.shapes import Bytes
-from queuesweep.tables.words import is_value
+from queuesweep import limits
+from queuesweep.tables.cells import STRAY, Batch, Flags, flags
+from queuesweep.tables.layout import (
+    SAMPLE_ROWS,
+    Part,
+    Recognise,
+    Source,
+    is_enough,
+    layout_of_text,
+)
+from queuesweep.tables.quotes import QuoteFollower, Records
+from queuesweep.tables.records import cells_in, raw_cells
+from queuesweep.tables.shapes import characters_of, strings_of
+from queuesweep.tables.text import TextFile
 
-LONE = "\x1f"  # the delimiter of a file with one column, since no text has it
-STRAY = " \t\u00a0\u200b\ufeff\x1a"
-_NEWLINE, _RETURN, _SPACE, _QUOTE = b'\n\r "'
-_OPEN_QUOTE = 'a quote (") opens here and swallows the rows below: close it, or remove it'
-
-
-class BadRow(ValueError):
-    def __init__(self, row: int, cause: str) -> None:
-        super().__init__(cause)
-        self.row = row
-
-
-def trimmed(cells: Iterable[str]) -> list[str]:
-    kept = [cell.strip(STRAY) for cell in cells]
-    while kept and not kept[-1]:
-        kept.pop()
-    return kept
+_BLOCK_ROWS = 2**17  # with fewer, threads spend their time handing over the GIL
+_MOST_COMMENTS = 20 * SAMPLE_ROWS
+Columns = dict[int, pa.Array]
 
 
-def records(
-    lines: list[str], delimiter: str, first: int = 1, width: int | None = None
-) -> Iterator[Row]:
-    """The rows that are not empty. With the table's `width`, a stray quote is refused."""
-    lines = [line if line.endswith("\n") else line + "\n" for line in lines]
-    if delimiter == " ":
-        lines = [line.replace("\t", " ") for line in lines]
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    while (start := reader.line_num) < len(lines):
+class TextSource(Source):
+    def __init__(self, text: TextFile, recognise: Recognise | None, decimal: str | None) -> None:
+        self.text, self.label = text, text.file.label
+        head: list[str] = []
+        size = filled = 0
+        for line in itertools.islice(text.lines(), limits.TITLE_ROWS + _MOST_COMMENTS):
+            head.append(line)
+            size += len(line)
+            filled += not line.isspace() and not line.startswith("#")
+            if is_enough(filled, size // 4):
+                break
+        self.is_empty = not "".join(head).strip(STRAY + "\n")
+        self.layout = layout_of_text(head, recognise, decimal)
+        self.delimiter, self.width = self.layout.delimiter, len(self.layout.header)
+        self._block_bytes = min(max(_BLOCK_ROWS * size // max(len(head), 1), 2**16), 2**22)
+        self._quotes = QuoteFollower(self.layout)
+
+    def body(self, places: Sequence[int]) -> Iterator[Part]:
+        row = self.layout.sample[0][0]
+        skipped, rest = row - 1, b""
+        blocks = itertools.chain(self.text.blocks(self._block_bytes), [None])
+        for read, following in itertools.pairwise(blocks):
+            *above, block = (read or b"").split(b"\n", skipped)
+            skipped -= len(above)
+            block = rest + block + b"\n" * (block[-1:] not in b"\n")
+            end = self._quotes.end_of_rows(block) if following else len(block)
+            block, rest = block[:end], block[end:]
+            if lines := int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n"))):
+                yield functools.partial(self._split, block, row, lines, places)
+            row += lines
+
+    def _split(self, block: bytes, first: int, lines: int, places: Sequence[int]) -> Batch:
+        @functools.cache
+        def records() -> Records:
+            return self._quotes.records(block, first)
+
+        def whole_row(row: int) -> list[str]:
+            at = int(np.searchsorted(records().rows, row))
+            return cells_in(records().texts[at].as_py(), self.delimiter)
+
+        has_quotes = b'"' in block
+        columns = None if self.delimiter == " " else self._parsed(block, places)
+        count = -1 if columns is None else len(columns[places[0]])
+        # Arrow says nothing of a quote that is still open at the end.
+        is_closed = not block.count(b'"', block.rfind(b"\n", 0, -1) + 1) % 2
+        if columns is not None and count == lines and is_closed:
+            rows, odd, open_quotes = np.arange(first, first + lines), np.zeros(0, np.int64), []
+        else:
+            texts, rows, left_out, open_quotes = records()
+            if columns is None or count != len(rows) or left_out.any():
+                columns, left_out = self._ragged(texts, left_out, places, has_quotes)
+            rows, odd = rows[~left_out], rows[left_out]
+        if has_quotes or not block.isascii() or any(c.encode() in block for c in " \t\x1a\0"):
+            columns = {place: _tidied(column, count < lines) for place, column in columns.items()}
+        batch = Batch(columns, rows, whole_row, open_quotes)
+        if has_quotes:  # Arrow does not see one that follows a space
+            late = np.logical_or.reduce([flags(pc.starts_with(c, '"')) for c in columns.values()])
+            batch, odd = batch.only(~late), np.concatenate([odd, rows[late]])
+        return batch.with_rows([(row, whole_row(row)) for row in odd.tolist()], self.width)
+
+    def _parsed(
+        self, text: bytes, places: Sequence[int], ragged: list[int] | None = None
+    ) -> Columns | None:
+        """None if the rows differ in width, unless the indices of the odd ones go to `ragged`."""
+        some = text[: 2**14].split(b"\n")[:-1][:9] or [text[: text.find(b"\n")]]
+        widths = Counter(len(raw_cells(line.decode(), self.delimiter)) for line in some)
+        width = max(widths, key=lambda cells: (cells >= self.width, widths[cells], -cells)) or 1
+        surplus = range(self.width, width) if self.width in places else ()
+        wanted = [str(place) for place in {*places, *surplus} if place < width] or ["0"]
+
+        def note(row: pyarrow.csv.InvalidRow) -> str:
+            assert ragged is not None
+            ragged.append(row.number - 1)
+            return "skip"
+
         try:
-            cells = next(reader)
-        except csv.Error:
-            too_long = f"a cell can have {csv.field_size_limit():,} characters"
-            cause = _OPEN_QUOTE if reader.line_num > start + 1 else too_long
-            raise BadRow(first + start, cause) from None
-        if reader.line_num > start + 1 or (cells and "\n" in cells[-1]):
-            if width and _swallows_rows(lines[start : reader.line_num], delimiter, width):
-                raise BadRow(first + start, _OPEN_QUOTE)
-            cells = [cell.replace("\n", " ") for cell in cells]
-        if cells := trimmed(cells):
-            yield first + start, cells
-
-
-def _swallows_rows(lines: list[str], delimiter: str, width: int) -> bool:
-    """A cell may have several lines, but not ones that look like rows themselves."""
-    try:
-        next(csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True))
-    except csv.Error:
-        return True
-    unquoted = [line.replace('"', "").strip().split(delimiter) for line in lines]
-    full = [len(cells) >= width for cells in unquoted]
-    valued = [any(map(is_value, trimmed(cells))) for cells in unquoted]
-    return (width > 1 and all(full)) or sum(map(min, full, valued)) > (width > 1)
-
-
-def split_block(block: bytes, delimiter: str, first: int) -> Cells | None:
-    """The cells of whole lines, from the row `first` on.
-
-    None unless all rows are equally wide, and quotes stand only around cells, within a line.
-    """
-    unusual = STRAY[1:] if not block.isascii() else "\t\x1a"
-    if any(character.encode() in block for character in unusual.replace(delimiter, "")):
-        return None
-    text = block + (PADDING if block.endswith(b"\n") else b"\n" + PADDING)
-    characters = np.frombuffer(text, np.uint8)
-    breaks = characters == _NEWLINE
-    lines = int(np.count_nonzero(breaks))
-    length = text.index(b"\n") + 1
-    if delimiter != LONE:
-        ends = np.flatnonzero(breaks | (characters == ord(delimiter)))
-    elif lines * length == len(block) and breaks[length - 1 : len(block) : length].all():
-        ends = np.arange(length - 1, len(block), length)  # lines of one length need no search
-    else:
-        ends = np.flatnonzero(breaks)
-    quotes = np.flatnonzero(characters == _QUOTE) if b'"' in block else None
-    if quotes is not None:
-        quoted = np.searchsorted(quotes, ends) & 1 == 1
-        if breaks[ends[quoted]].any():
+            table = pyarrow.csv.read_csv(
+                pa.py_buffer(text),
+                pyarrow.csv.ReadOptions(
+                    column_names=[str(place) for place in range(width)],
+                    block_size=len(text) + 1,
+                    use_threads=False,
+                ),
+                pyarrow.csv.ParseOptions(
+                    delimiter=self.delimiter,
+                    newlines_in_values=True,
+                    invalid_row_handler=None if ragged is None else note,
+                ),
+                pyarrow.csv.ConvertOptions(
+                    column_types=dict.fromkeys(wanted, pa.string()),
+                    include_columns=wanted,
+                    check_utf8=False,
+                ),
+            )
+        except pa.ArrowInvalid:
             return None
-        ends = ends[~quoted]
-    starts = np.zeros_like(ends)
-    np.add(ends[:-1], 1, out=starts[1:])
-    width, rows = len(ends) // lines, np.arange(first, first + lines)
-    even = len(ends) % lines == 0 and (width == 1 or breaks[ends[width - 1 :: width]].all())
-    last = None if even else breaks[ends]
-    if b"\r" in block:
-        returns = np.flatnonzero(characters == _RETURN)
-        if not breaks[returns + 1].all():
-            return None
-        ends -= characters[ends - 1] == _RETURN
-    if not even or ((delimiter == " " or width == 1) and (starts == ends).any()):
-        last = np.arange(len(ends)) % width == width - 1 if last is None else last
-        empty = starts == ends
-        kept = ~(empty if delimiter == " " else empty & last & np.roll(last, 1))
-        starts, ends, rows = starts[kept], ends[kept], (np.cumsum(last) - last)[kept]
-        if not (width := _common_width(rows)):
-            return None
-        rows = rows[::width] + first
-    if b" " in block:
-        _trim(characters, starts, ends)
-    if quotes is not None:
-        quoted = (characters[starts] == _QUOTE) & (characters[ends - 1] == _QUOTE)
-        quoted &= ends - starts > 1
-        if 2 * np.count_nonzero(quoted) != len(quotes):
-            return None
-        starts += quoted
-        ends -= quoted
-        _trim(characters, starts, ends)
-    return Cells(text, starts.reshape(-1, width), ends.reshape(-1, width), rows, range(width))
+        found = {
+            int(name): column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+            for name, column in zip(wanted, table.columns, strict=True)
+        }
+        if len(surplus) > 1:
+            found[self.width] = pc.binary_join_element_wise(*map(found.get, surplus), "")
+        empty = strings_of(np.zeros(len(table) + 1, np.int32), b"")
+        return {place: found.get(place, empty) for place in places}
+
+    def _ragged(
+        self, texts: pa.Array, left_out: Flags, places: Sequence[int], has_quotes: bool
+    ) -> tuple[Columns, Flags]:
+        """The cells of rows that may differ in width, and which rows are still to be split."""
+        kept = texts.filter(~left_out) if left_out.any() else texts
+        last = min(max(places) + 1, self.width)
+        if self.delimiter == " ":
+            kept = pc.ascii_trim_whitespace(kept)
+            cells = pc.ascii_split_whitespace(kept, max_splits=last)
+        else:
+            cells = pc.split_pattern(pc.ascii_rtrim(kept, "\n"), self.delimiter, max_splits=last)
+        starts, widths = cells.offsets.to_numpy()[:-1], cells.value_lengths().to_numpy()
+
+        def column(place: int) -> pa.Array:
+            return cells.values.take(pa.array(starts + place, mask=widths <= place)).fill_null("")
+
+        # Quotes in the free text after the last column that is used need no parser.
+        heads = range(max(places) + 1) if has_quotes else ()
+        if not any(
+            pc.any(pc.starts_with(pc.ascii_ltrim(column(p), " "), '"')).as_py() for p in heads
+        ):
+            columns = {place: column(place) for place in places}
+            if self.width in places:
+                columns[self.width] = pc.utf8_trim(columns[self.width], self.delimiter + STRAY)
+            return columns, left_out
+        if self.delimiter == " ":
+            kept = pc.binary_join(pc.ascii_split_whitespace(kept), " ")
+            kept = pc.binary_join_element_wise(kept, "", "\n")
+        ragged: list[int] = []
+        parsed = self._parsed(characters_of(kept).tobytes(), places, ragged)
+        if parsed is None or len(parsed[places[0]]) + len(ragged) != len(kept):
+            return Batch.of([], places, self.width).columns, np.ones(len(texts), bool)
+        left_out = left_out.copy()
+        left_out[np.flatnonzero(~left_out)[ragged]] = True
+        return parsed, left_out
 
 
-def _common_width(rows: Integers) -> int:
-    """From the row of each cell; 0 if the rows differ."""
-    widths = np.diff(np.flatnonzero(np.diff(rows, prepend=-1, append=-1)))
-    return int(widths[0]) if len(rows) and (widths == widths[0]).all() else 0
-
-
-def _trim(characters: Bytes, starts: Integers, ends: Integers) -> None:
-    for bounds, step, inside in ((starts, 1, 0), (ends, -1, -1)):
-        padded = np.flatnonzero(characters[bounds + inside] == _SPACE)
-        while len(padded := padded[starts[padded] < ends[padded]]):
-            bounds[padded] += step
-            padded = padded[characters[bounds[padded] + inside] == _SPACE]
+def _tidied(cells: pa.Array, has_breaks: bool) -> pa.Array:
+    return pc.utf8_trim(pc.replace_substring(cells, "\n", " ") if has_breaks else cells, STRAY)

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from queuesweep.errors import InputError, shown, unknown
-from queuesweep.tables.dates import DAY, HOUR, SECOND
+from queuesweep.tables.dates import DAY, HOUR, MINUTE, SECOND
 
-UNITS = {"ns": 1, "us": 10**3, "ms": 10**6, "s": SECOND, "min": 60 * SECOND, "h": HOUR, "d": DAY}
+UNITS = {"ns": 1, "us": 10**3, "ms": 10**6, "s": SECOND, "min": MINUTE, "h": HOUR, "d": DAY}
 _OTHER_NAMES = {
     "ns": r"nsecs?|nano(second)?s?",
     "us": r"[uµμ]s(ecs?)?|micro(second)?s?",

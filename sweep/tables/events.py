@@ -7,7 +7,7 @@ import numpy as np
 from queuesweep import limits
 from queuesweep.errors import counted
 from queuesweep.kernels.machinery.arrays import Floats, Integers
-from queuesweep.tables.dates import DAY
+from queuesweep.tables.dates import DAY, HOUR, MINUTE, SECOND
 from queuesweep.tables.durations import LONGEST, roughly, spelled
 from queuesweep.tables.numerals import BILLION
 from queuesweep.tables.table import Table
@@ -15,6 +15,14 @@ from queuesweep.tables.times import Times
 
 # An empty stretch that is most of a trace is a mistyped date, surely if it is this long.
 _IMPOSSIBLE_SILENCE = 3650 * DAY
+_RESOLUTIONS = {
+    DAY: "days",
+    HOUR: "hours",
+    MINUTE: "minutes",
+    SECOND: "seconds",
+    10**6: "milliseconds",
+    10**3: "microseconds",
+}
 
 
 def from_gaps(table: Table, place: int, gaps: Times) -> Times:
@@ -22,7 +30,7 @@ def from_gaps(table: Table, place: int, gaps: Times) -> Times:
         row = table.row_of(int(np.argmax(gaps.nanoseconds < 0)))
         raise table.error(row, "the time between two events cannot be negative", place)
     if gaps.nanoseconds.sum(dtype=np.float64) > LONGEST:
-        raise table.error(0, f"the gaps add up to more than {roughly(LONGEST)}", place)
+        raise table.error(None, f"the gaps add up to more than {roughly(LONGEST)}", place)
     times = np.cumsum(gaps.nanoseconds, out=gaps.nanoseconds)
     if gaps.billionths is None:
         return Times(times)
@@ -37,12 +45,13 @@ def elapsed(table: Table, times: Times, slot: int) -> Integers:
     first, last = int(moments.argmin()), int(moments.argmax())
     start, span = int(moments[first]), int(moments[last]) - int(moments[first])
     slots, stray = span // slot + 1, _stray(moments, first, last, span)
-    ends = f"rows {table.row_of(first)} and {table.row_of(last)} are {roughly(span)} apart"
+    rows = " and ".join(table.row_name(table.row_of(at)) for at in (first, last))
+    ends = f"{rows} are {roughly(span)} apart"
     if stray is not None and (span > _IMPOSSIBLE_SILENCE or slots > limits.TRACE_SLOTS):
         ends = f"the time is {roughly(span)} from the others, so it must be mistyped"
     if slots > limits.TRACE_SLOTS or span > LONGEST:
         raise table.error(
-            0 if stray is None else table.row_of(stray),
+            None if stray is None else table.row_of(stray),
             f"{ends}: that makes {slots:,} slots of {spelled(slot)}, and a trace can have "
             f"{limits.TRACE_SLOTS:,}"
             + "; check the times, their unit and the slot"
@@ -114,11 +123,14 @@ def doubt_spacing(table: Table, spacing: Spacing, slot: int, moments: Integers) 
     if spacing.missing:
         row = table.row_of(int(np.argmax(moments == spacing.first_gap)))
         missing = f"{counted(spacing.missing, 'row')} {'is' if spacing.missing == 1 else 'are'}"
-        table.warn(0, f"{apart}, but {missing} missing, first after row {row}: each counts as 0")
+        table.warn(
+            None,
+            f"{apart}, but {missing} missing, first after {table.row_name(row)}: each counts as 0",
+        )
     ratio = slot / spacing.step
     if ratio < 0.9 or (ratio < 10 and abs(ratio - round(ratio)) > 0.1):
         table.warn(
-            0,
+            None,
             f"{apart}, and each count falls into one slot of {spelled(slot)}, which makes the "
             "traffic look burstier than it is; choose a multiple of that spacing",
         )
@@ -126,10 +138,25 @@ def doubt_spacing(table: Table, spacing: Spacing, slot: int, moments: Integers) 
         return
     elif shared := int((np.bincount(moments // slot) > 1).sum()):
         table.warn(
-            0,
+            None,
             f"{apart}, but not exactly, so two fall into the same slot {counted(shared, 'time')}; "
             "with no slot given, each row is one",
         )
+
+
+def doubt_resolution(table: Table, place: int, moments: Integers, slot: int, tick: int) -> None:
+    """Times that were rounded to more than a slot make bursts that never happened."""
+    head = np.unique(moments[:1000])
+    if len(head) < 2 or len(head) == len(moments[:1000]) < 20:
+        return
+    for length, name in _RESOLUTIONS.items():
+        # A few times can be whole minutes by chance, so then the digits written decide.
+        shows = len(head) >= 20 or length <= tick
+        misfits = slot % length and slot < 10 * length
+        if shows and misfits and not (head % length).any() and not (moments % length).any():
+            cause = f"the times are whole {name}, so slots of {spelled(slot)} show false bursts"
+            table.warn(None, f"{cause}; choose a multiple of {spelled(length)}", place)
+            return
 
 
 def doubt_growth(table: Table, place: int, ordered: Floats, advice: str = "") -> None:
@@ -142,7 +169,7 @@ def doubt_growth(table: Table, place: int, ordered: Floats, advice: str = "") ->
         and (not falls or rises > 50 * falls or (ordered[1:] < ordered[:-1] / 2).sum() == falls)
     ):
         table.warn(
-            0,
+            None,
             "the values only grow, as a counter's do, but each is read as a count of its own; "
             f"give the differences between readings{advice}",
             place,

@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable
 from decimal import Decimal
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -12,10 +13,11 @@ from queuesweep import limits
 from queuesweep.errors import InputError
 from queuesweep.kernels.machinery.arrays import Floats, Integers
 from queuesweep.ranges import Range
-from queuesweep.tables.cells import Cells
+from queuesweep.tables.rows import Wanted
 from queuesweep.tables.series import Series
 from queuesweep.tables.slots import values_by_slot
-from queuesweep.tables.table import Table
+from queuesweep.tables.sources import Reading
+from queuesweep.tables.table import Arrays, Piece, Table
 from queuesweep.tables.words import matching
 
 # What the columns of a file can hold.
@@ -28,17 +30,13 @@ _MOST_WARNINGS = 10
 NamedLaws = dict[str, list[float]]
 
 
-def table_by_k(
-    path: Path, sheet: str | int | None, encoding: str | None, decimal: str | None
-) -> Table:
+def table_by_k(data: Any, reading: Reading) -> Table:
     """Finds the table in a file that has a `k` column."""
     return Table(
-        path,
+        data,
+        reading,
         lambda cells: len(cells) > 1 and matching("k", cells) is not None,
         'k and a column for each distribution (for one value per slot, say values = "trace")',
-        sheet,
-        encoding,
-        decimal,
     )
 
 
@@ -56,11 +54,11 @@ def _check_entries(table: Table, count: int, entries: int) -> None:
 
 
 def from_traces(
-    table: Series, names: list[str], path: Path, memory_in: Callable[[Integers], str | None]
+    table: Series, names: list[str], memory_in: Callable[[Integers], str | None]
 ) -> NamedLaws:
     """How often each value occurs in each column. `memory_in` may give a warning about one."""
-    numbered = not table.header_row and not table.layout.sideways
-    if not names and len(table.places) > 1:
+    numbered = table.layout.numbered
+    if not names and len(table.named) > 1:
         if matching("k", table.header):
             cause = 'a trace has no k column: for a tally by k, say values = "counts"'
             raise table.error(table.header_row, cause)
@@ -70,9 +68,9 @@ def from_traces(
                 'choose its columns by number, as in columns = ["2"]'
             )
     titles = table.header
-    if len(table.places) == 1 and (numbered or (not table.header_row and titles == ["1"])):
+    if len(table.named) == 1 and numbered and table.paths:
         # A single column with no header takes the file's name.
-        titles = [Path(re.sub(r"\.(gz|bz2|xz)$", "", path.name)).stem] * len(titles)
+        titles = [Path(re.sub(r"\.(gz|bz2|xz|zip)$", "", table.paths[0].name)).stem] * len(titles)
         names = [name for name in names if not matching(name, titles[:1])]
     places = [table.place_of(name) for name in names] or table.value_columns()
     _check_places(table, places)
@@ -82,7 +80,7 @@ def from_traces(
     _check_entries(table, len(traces), sum(int(trace.max()) + 1 for trace in traces))
     memories = ((place, memory_in(trace)) for place, trace in zip(places, traces, strict=True))
     for place, memory in itertools.islice((m for m in memories if m[1]), _MOST_WARNINGS):
-        table.warn(0, str(memory), place)
+        table.warn(None, str(memory), place)
     return {
         titles[place]: (np.bincount(trace) / len(trace)).tolist()
         for place, trace in zip(places, traces, strict=True)
@@ -93,32 +91,36 @@ def from_weights(table: Table, names: list[str], reading: str | None) -> NamedLa
     """The columns `names`, or else all of them, each scaled to sum to 1."""
     k_place = table.place_of("k")
     places = [table.place_of(name) for name in names] or [
-        place for place in table.places.values() if not table.skips_remarks(place)
+        p for p in table.named if not table.is_chosen_by(p) and not table.skips_remarks(p)
     ]
     places = [place for place in places if place != k_place]
     _check_places(table, places)
     percent: set[int] = set()
 
-    def batch(cells: Cells) -> tuple[Floats, Floats]:
-        keys, others = cells.columns([k_place]), cells.columns(places)
-        table.refuse_empty(keys)
-        checked = table.check(keys, table.numbers(keys, whole=True), _VALUE)
-        found = table.numbers(others, whole=reading == "counts", percent=percent)
-        return checked, table.check(others, found, _COUNT if reading == "counts" else _WEIGHT)
+    def read(piece: Piece) -> Arrays:
+        keys = table.numbers(piece.cells([k_place], can_be_zero=False), _VALUE)
+        kind = _COUNT if reading == "counts" else _WEIGHT
+        # Laws of unequal length leave blanks.
+        return {
+            "k": keys,
+            "weights": table.numbers(piece.cells(places), kind, blank=0, percent=percent),
+        }
 
-    keys, weights = table.gather(batch)
-    k = keys.ravel().astype(np.int64)
+    found = table.gather(Wanted([k_place, *places], k_place, whole=not names), read)
+    k = found["k"].ravel().astype(np.int64)
     first_index: dict[int, int] = {}
     for index, value in enumerate(k.tolist()):
         if (first := first_index.setdefault(value, index)) != index:
             raise table.error(
-                table.row_of(index), f"k = {value} is also in row {table.row_of(first)}"
+                table.row_of(index), f"k = {value} is also in {table.row_name(table.row_of(first))}"
             )
 
     _check_entries(table, len(places), len(places) * (int(k.max()) + 1))
     laws = np.zeros((len(places), k.max() + 1))
-    laws[:, k] = np.nan_to_num(weights).T  # laws of unequal length leave blanks
-    rows = f"{table.label}, rows {table.row_of(0)} to {table.row_of(len(k) - 1)}"
+    laws[:, k] = found["weights"].T
+    rows = table.label + f", rows {table.row_of(0)} to {table.row_of(len(k) - 1)}" * (
+        len(table.paths) < 2
+    )
     return {
         table.header[place]: _scaled(
             law, place in percent, reading, f"{rows}, column {table.header[place]}"

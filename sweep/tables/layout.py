@@ -1,28 +1,54 @@
 """Finds the table in the first lines of a file: its delimiter, its header and its first row."""
 
+import itertools
 import re
+from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
+from queuesweep import limits
 from queuesweep.tables import words
-from queuesweep.tables.cells import Row
-from queuesweep.tables.delimited import LONE, BadRow, records
+from queuesweep.tables.cells import Batch, Row
 from queuesweep.tables.numerals import looks_numeric
-from queuesweep.tables.words import is_value
+from queuesweep.tables.records import LONE, rows_in
+from queuesweep.tables.words import is_date, is_value
 
+SAMPLE_ROWS, _FEWEST_SAMPLE_ROWS, _SAMPLE_CELLS = 200, 12, 2**16
 # How many of a row's cells are names that the header should have.
 Recognise = Callable[[list[str]], int]
+# Gives some of the rows. Parts can be called in any order, on any thread.
+Part = Callable[[], Batch]
+_LOGGERS_COMMA = re.compile(r"[^,]*:\d\d,\d{3}[\s\]:]")  # 09:00:00,250 INFO
 
 
 @dataclass(frozen=True)
 class TableLayout:
     header: list[str] = field(default_factory=list)
-    header_row: int = 0  # 0 if there is none, and the columns are numbered
+    header_row: int | None = None
     sample: list[Row] = field(default_factory=list)  # the first rows of the body
-    delimiter: str = ""  # none in a workbook
+    delimiter: str = ""  # only text has one
+    numbered: bool = False  # there is no header, and the columns are called 1, 2, …
     sideways: bool = False  # the body is one row, which stands for a column
     doubt: str = ""
+
+
+class Source(ABC):
+    """Where the rows of one table come from."""
+
+    label: str
+    layout: TableLayout
+    is_empty = False
+
+    @abstractmethod
+    def body(self, places: Sequence[int]) -> Iterator[Part]:
+        """Those columns of the rows from the sample's first on."""
+
+
+def is_enough(rows: int, cells: int) -> bool:
+    """Whether so many of the first rows must show the layout."""
+    most = limits.TITLE_ROWS + SAMPLE_ROWS if cells <= _SAMPLE_CELLS else _FEWEST_SAMPLE_ROWS
+    return rows >= most
 
 
 def layout_of_text(
@@ -39,12 +65,11 @@ def layout_of_text(
             for fit, other in found
         ):
             continue
-        try:
-            rows = list(records(lines, delimiter))
-        except BadRow:
-            continue
-        rows = [(number, _rejoined(cells)) for number, cells in rows] if delimiter == " " else rows
-        layout = replace(layout_of_rows(rows, recognise), delimiter=delimiter)
+        rows = list(rows_in(lines, delimiter))
+        if delimiter == " ":
+            # Between spaces, a semicolon starts a comment too.
+            rows = [(row, _rejoined(cells)) for row, cells in rows if cells[0][:1] != ";"]
+        layout = _aligned(replace(layout_of_rows(rows, recognise), delimiter=delimiter))
         body = lines[layout.sample[0][0] - 1 :] if layout.sample else lines
         if _is_possible(layout, body, recognise is not None):
             found.append((_fit(layout, recognise is not None, decimal), layout))
@@ -56,6 +81,8 @@ def _is_possible(layout: TableLayout, body: list[str], recognised: bool) -> bool
         return False
     if layout.delimiter == LONE:  # under "a,b", 1,5 is two cells
         return "," not in layout.header[0] or not all("," in line for line in body if line.strip())
+    if layout.delimiter == "," and layout.numbered and _LOGGERS_COMMA.match(body[0]):
+        return False
     if layout.delimiter == " " and len(layout.header) == 1 and not layout.sideways:
         return False
     return recognised or layout.delimiter in "".join(body)
@@ -72,18 +99,41 @@ def _rejoined(cells: list[str]) -> list[str]:
     return names
 
 
+def _aligned(layout: TableLayout) -> TableLayout:
+    """With each name above its own column, where the header has one cell more or fewer."""
+    header = layout.header
+    if layout.numbered or not layout.sample:
+        return layout
+    usual = layout.sample[0][1]
+    if header and re.fullmatch(r"#\w+:?", header[0]) and len(header) == len(usual) + 1:  # #Fields:
+        return replace(layout, header=header[1:])
+    # Between spaces, one name may stand above a date and its time of day.
+    for at in range(len(header) if layout.delimiter == " " and len(usual) > len(header) else 0):
+        is_pair = (
+            is_date(usual[at]) and is_date(usual[at + 1]) and is_date(" ".join(usual[at:][:2]))
+        )
+        if is_pair and not words.names_time(" ".join(header[at + 1 :][:1])):
+            return replace(layout, header=[*header[: at + 1], "", *header[at + 1 :]])
+    return layout
+
+
 def _fit(layout: TableLayout, recognised: bool, decimal: str | None) -> tuple[float, ...]:
     width = len(layout.header)
     body = [cells for _, cells in layout.sample if not words.is_comment(cells, width)]
     if layout.sideways:
-        return 1, bool(layout.header_row), 1, 2
+        return 1, bool(layout.header_row), False, 1, 2
     values = [[is_value(c) or words.is_missing(c) for c in cells[:50] if c] for cells in body]
+    # Beside a date, free text can make a row as wide as it likes.
     sound = sum(
-        (len(cells) == width if layout.delimiter == " " else len(cells) <= width)
+        (
+            (len(cells) == width if layout.delimiter == " " else len(cells) <= width)
+            or (not recognised and any(map(is_date, cells[:width])))
+        )
         and (recognised or any(found))
         for cells, found in zip(body, values, strict=True)
     )
     purity = sum(map(sum, values)) / max(sum(map(len, values)), 1)
+    is_dated = layout.delimiter not in (LONE, " ") and _names_dates(layout.header, [*body, []][0])
     preference = width
     if layout.delimiter == LONE and not layout.header_row:
         # Dates have spaces in them, and loggers write 12:00:00,250.
@@ -91,7 +141,7 @@ def _fit(layout: TableLayout, recognised: bool, decimal: str | None) -> tuple[fl
         dates = not any(looks_numeric(cell) for (cell,) in body)
         if decimal == "," or (dates and tails in (set(), {3}, {6}, {9})):
             preference = 10**9
-    return sound / max(len(body), 1), bool(layout.header_row), purity, preference
+    return sound / max(len(body), 1), bool(layout.header_row), is_dated, purity, preference
 
 
 def layout_of_rows(rows: list[Row], recognise: Recognise | None) -> TableLayout:
@@ -99,16 +149,33 @@ def layout_of_rows(rows: list[Row], recognise: Recognise | None) -> TableLayout:
     rows = [row for row in rows if not re.fullmatch(r"sep=.?", row[1][0])]
     at = _recognised_header(rows, recognise) if recognise else _any_header(rows)
     if at is None:
-        return TableLayout() if recognise or not rows else _without_header(rows)
+        return TableLayout() if recognise or not _pattern(rows) else _without_header(rows)
     (number, header), sample = rows[at], rows[at + 1 :]
     while sample and (words.are_units(sample[0][1]) or words.is_comment(sample[0][1], len(header))):
         sample = sample[1:]
     doubt = ""
     if not recognise and at and rows[at - 1][0] == number - 1:
         above = rows[at - 1][1]
-        if len(above) == len(header) and all(map(str.isidentifier, above)):
+        if _groups_columns(above, header):
+            header = _under_groups(above, header)
+        elif len(above) == len(header) and all(map(str.isidentifier, above)):
             doubt = f"this row is read as the header, and the one above, {above[0]!r}, as a title"
     return TableLayout(header, number, sample, doubt=doubt)
+
+
+def _groups_columns(above: list[str], header: list[str]) -> bool:
+    """Whether a header has two rows, as when cells are merged above names that recur."""
+    names = list(filter(None, header))
+    is_incomplete = len(set(names)) < len(names) or (not header[0] and bool(above[0]))
+    return is_incomplete and 1 < len(above) <= len(header) and not any(map(is_value, above))
+
+
+def _under_groups(above: list[str], header: list[str]) -> list[str]:
+    names, group, uses = [], "", Counter(header)
+    for own, name in itertools.zip_longest(above, header, fillvalue=""):
+        group = own or group
+        names.append(f"{group} {name}".strip() if name and uses[name] > 1 else name or own)
+    return names
 
 
 def _recognised_header(rows: list[Row], recognise: Recognise) -> int | None:
@@ -146,7 +213,7 @@ def _first_data(rows: list[Row], pattern: list[int], after: int = -1) -> int:
 def _any_header(rows: list[Row]) -> int | None:
     """The row above the values that is most like a header; of equals, the last."""
     if not (pattern := _pattern(rows)):
-        return 0 if rows else None
+        return 0 if 0 < len(rows) <= limits.TITLE_ROWS else None
     wide = [at for at, (_, cells) in enumerate(rows) if len(cells) > pattern[-1]]
     start = _first_data(rows, pattern)
     if pattern[0]:  # beside labels, a row such as "Interval,5" or "day,1,2" looks like data
@@ -168,7 +235,20 @@ def _any_header(rows: list[Row]) -> int | None:
         if below_name and len(cells) == 1 and any(map(looks_numeric, cells[0].split())):
             continue  # such as "about 3"
         merits.append((*_merit(cells), at))
-    return max(merits)[-1] if merits else None
+    return max(merits)[-1] if merits else _header_above_dates(rows)
+
+
+def _header_above_dates(rows: list[Row]) -> int | None:
+    """For rows that have more cells than their header."""
+    start = next((at for at, (_, cells) in enumerate(rows) if any(map(is_date, cells))), 0)
+    names, cells = rows[start - 1][1], rows[start][1]
+    is_header = start and len(names) > 1 and not any(map(is_value, names))
+    return start - 1 if is_header and _names_dates(names, cells) else None
+
+
+def _names_dates(names: list[str], cells: list[str]) -> bool:
+    """Whether a name such as "time" stands above a date."""
+    return any(words.names_time(n) and is_date(c) for n, c in zip(names, cells, strict=False))
 
 
 def _is_labelled_data(rows: list[Row], at: int) -> bool:
@@ -195,13 +275,16 @@ def _without_header(rows: list[Row]) -> TableLayout:
         for at, (_, cells) in enumerate(rows)
         if any(is_value(cell) or (cell and words.is_missing(cell)) for cell in cells)
     )
-    above, sample = rows[start - 1] if start else (0, []), rows[start:]
-    if len(sample) == 1 and len(sample[0][1]) > 2 and all(map(looks_numeric, sample[0][1][1:3])):
-        if len(above[1]) == 1 and looks_numeric(sample[0][1][0]):
-            return TableLayout(above[1], above[0], sample, sideways=True)
-        return TableLayout(["1"], 0, sample, sideways=True)
+    (number, above), sample = rows[start - 1] if start else (0, []), rows[start:]
+    row, first = sample[0]
+    if len(sample) == 1 and len(first) > 2 and all(map(looks_numeric, first[1:3])):
+        is_named = not is_value(first[0]) and not words.is_missing(first[0])
+        column = [(row, [cell]) for cell in first[is_named:]]
+        if len(above) == 1 and looks_numeric(first[0]):
+            return TableLayout(above, number, column, sideways=True)
+        header = first[:1] if is_named else ["1"]
+        return TableLayout(header, None, column, numbered=not is_named, sideways=True)
     width = max(len(cells) * (not words.is_comment(cells, 1)) for _, cells in sample)
     used = {place for _, cells in sample for place, cell in enumerate(cells) if cell}
-    return TableLayout(
-        [str(place + 1) if place in used else "" for place in range(width)], 0, sample
-    )
+    header = [str(place + 1) if place in used else "" for place in range(width)]
+    return TableLayout(header, None, sample, numbered=True)

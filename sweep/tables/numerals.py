@@ -4,14 +4,14 @@ import functools
 import math
 import re
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
 from queuesweep.kernels.machinery.arrays import Floats, Integers
-from queuesweep.tables.cells import Cells
-from queuesweep.tables.shapes import BadCell, CellShape
+from queuesweep.tables.cells import Cells, Flags
+from queuesweep.tables.shapes import CellShape, strings_of
 
 BILLION = 10**9
 _PLAIN = re.compile(
@@ -27,7 +27,6 @@ _GROUPED = re.compile(
 _INFINITY = re.compile(r"\+?inf(inity)?", re.IGNORECASE)
 _TYPOGRAPHY = str.maketrans({"−": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "∞": "inf"})
 _MAYBE_GROUPED = re.compile(r"\D?\d{1,3}(\D\d\d)*\D\d{3}(?!\d)")
-_WORTH_FILLING = 2000  # rows
 OTHER_MARK = {".": ",", ",": "."}
 _NAME = {".": "point", ",": "comma"}
 # Gives the file's decimal mark, for cells that have the given mark but do not show what it is.
@@ -82,28 +81,10 @@ def looks_numeric(cell: str) -> bool:
     return (cell.isascii() and cell.isdigit()) or spelling_of(cell) is not None
 
 
-def _shapes(cells: Cells, mark: str | None) -> list[CellShape]:
-    """Zeros before a whole number, or after a fraction, make many lengths into one shape."""
-    if len(cells.places) > 1 or len(cells.rows) < _WORTH_FILLING:
-        return cells.shapes()
-    whole = cells.text[cells.starts[0, 0] : cells.ends[0, 0]].isdigit()
-    plain = r"[0-9]+" if whole else rf"[0-9]+[{mark}][0-9]{{4,}}"
-    filled = cells.zero_filled(in_front=whole) if whole or mark else []
-    shapes = [shape for shape in filled if re.fullmatch(plain, shape.text)]
-    if len(shapes) == len(filled):
-        return shapes or cells.shapes()
-    others = np.ones(len(cells.rows), bool)
-    for shape in shapes:
-        others[shape.where] = False
-    where = np.flatnonzero(others)
-    rest = replace(cells, starts=cells.starts[where], ends=cells.ends[where]).shapes()
-    return shapes + [CellShape(shape.characters, where[shape.where]) for shape in rest]
-
-
-def spellings(cells: Cells, mark: str | None = None) -> Iterator[tuple[CellShape, Spelling | None]]:
-    for shape in _shapes(cells, mark):
+def spellings(cells: Cells) -> Iterator[tuple[CellShape, Spelling | None]]:
+    for shape in cells.shapes:
         # 0,125 has the shape of 1,125, but cannot be in thousands.
-        parts = shape.split(shape.nonzero(0, 1)) if _MAYBE_GROUPED.match(shape.text) else [shape]
+        parts = shape.split(shape.number(0, 1) > 0) if _MAYBE_GROUPED.match(shape.text) else [shape]
         yield from ((part, spelling_of(part.text)) for part in parts)
 
 
@@ -126,18 +107,20 @@ class Convention:
         self, cells: Cells, decide_mark: DecideMark
     ) -> Iterator[tuple[CellShape, Spelling]]:
         """The cells that are not empty, each with its point in the right place."""
-        for shape, spelling in spellings(cells, self.mark):
-            cell = shape.text
+        for shape, spelling in spellings(cells):
+            spelling = INFINITE if shape.text.casefold() == "all" else spelling
+            if spelling is None:
+                cells.refuse(shape.where, "is not a number")
+                continue
             try:
-                spelling = INFINITE if cell.casefold() == "all" else spelling
-                if spelling is None:
-                    raise ValueError(f"{cell[:80]!r} is not a number")
-                if spelling.shows:
-                    self.notice(spelling.shows, cell)
-                if (mark := spelling.open_mark) and mark != (self.mark or decide_mark(shape, mark)):
+                known = "." * cells.has_points
+                if spelling.shows not in ("", known):
+                    self.notice(spelling.shows, shape.text)
+                mark = spelling.open_mark
+                if mark not in ("", known) and mark != (self.mark or decide_mark(shape, mark)):
                     spelling = spelling._replace(point=spelling.digits)
             except ValueError as error:
-                raise BadCell(int(shape.where[0]), str(error)) from None
+                raise cells.error(shape.where[0], str(error)) from None
             if not spelling.exponent:
                 yield shape, spelling
                 continue
@@ -150,25 +133,30 @@ class Convention:
 def nearest_doubles(shape: CellShape, spelling: Spelling) -> Floats:
     if spelling is INFINITE:
         return np.full(len(shape.where), math.inf)
-    digits = min(spelling.digits, 15)
-    power = spelling.point - digits
-    if abs(power) <= 22 and not shape.nonzero(digits, spelling.digits).any():
+    power = spelling.point - spelling.digits
+    if spelling.digits <= 15 and abs(power) <= 22:
         # Both operands are exact, so the result is rounded once.
-        values = shape.number(0, digits).astype(np.int64).astype(np.float64)
-        if power:
-            values = values * 10.0**power if power > 0 else values / 10.0**-power
+        whole = shape.number(0, spelling.digits)
+        values = whole * 10.0**power if power > 0 else whole / 10.0**-power
     else:
-        suffix = np.frombuffer(f"e{spelling.point - spelling.digits}".encode(), np.uint8)
+        suffix = np.frombuffer(f"e{power}".encode(), np.uint8)
         text = np.empty((len(shape.where), spelling.digits + len(suffix)), np.uint8)
         text[:, : spelling.digits] = shape.characters[:, shape.digit_places[: spelling.digits]]
         text[:, spelling.digits :] = suffix
-        with np.errstate(over="ignore"):
-            values = text.view(f"S{text.shape[1]}").ravel().astype(np.float64)
+        starts = np.arange(len(text) + 1) * text.shape[1]
+        values = strings_of(starts, text).cast(pa.float64()).to_numpy()
     return -values if spelling.negative else values
 
 
+def exceeds(shape: CellShape, spelling: Spelling, bound: float) -> Flags:
+    """Whether each number is larger than that, with or without its sign."""
+    if spelling is not INFINITE and spelling.point < math.log10(bound):
+        return np.zeros(len(shape.where), bool)
+    return np.abs(nearest_doubles(shape, spelling)) > bound
+
+
 def fixed_point(
-    shape: CellShape, spelling: Spelling, scale: int, too_large: str
+    shape: CellShape, spelling: Spelling, scale: int
 ) -> tuple[Integers, Integers | None]:
     """The numbers times `scale`: their floors, and the billionths left over, if there are any."""
     factor = int(str(scale).rstrip("0"))
@@ -176,15 +164,12 @@ def fixed_point(
 
     def field(first: int, stop: int) -> Integers:
         last = min(stop, spelling.digits)  # an exponent's digits may follow
-        found = shape.number(first, last).astype(np.uint64, copy=False)
+        found = shape.number(first, last)
         if max(first, 0) < last < stop:
             found *= 10 ** (stop - last)
-        return found.view(np.int64)
+        return found
 
     wholes = field(point - 19, point)
-    if point > 15 or spelling is INFINITE:
-        large = shape.nonzero(0, min(point - 19, spelling.digits)) | (spelling is INFINITE)
-        shape.refuse(large | (wholes.view(np.uint64) > 9 * 10**18 // factor), too_large)
     sign = -1 if spelling.negative else 1
     if sign * factor != 1:
         wholes *= sign * factor

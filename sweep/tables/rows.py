@@ -1,190 +1,230 @@
-"""The rows of a table that hold data, and the places of their faults."""
+"""The rows of one source that hold data: not its comments, totals or repeated headers."""
 
-import contextlib
+import functools
 import re
 import warnings
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
+import pyarrow.compute as pc
 
-from queuesweep.errors import InputError, unknown
-from queuesweep.kernels.machinery.arrays import Integers
+from queuesweep.errors import InputError, listed, unknown
 from queuesweep.tables import words
-from queuesweep.tables.cells import Cells, Row
-from queuesweep.tables.delimited import BadRow
-from queuesweep.tables.layout import Recognise
-from queuesweep.tables.numerals import (
-    looks_numeric,
-)
-from queuesweep.tables.shapes import BadCell, CellShape
-from queuesweep.tables.sources import Part, SheetSource, TextSource
-from queuesweep.tables.threads import Result, mapped
-from queuesweep.tables.words import matching
+from queuesweep.tables.cells import BadRow, Batch, Flags, flags
+from queuesweep.tables.files import USE_PANDAS
+from queuesweep.tables.layout import Part, Source
+from queuesweep.tables.numerals import looks_numeric
+from queuesweep.tables.records import OPEN_QUOTE
+from queuesweep.tables.words import is_value, matching
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """The columns that are read. No other can fail the table, unless it is to be read `whole`."""
+
+    places: Sequence[int]
+    key: int | None = None  # a row that has a value there is data, whatever else it has
+    labels: Sequence[int] = ()  # with no key, these show which rows may not be data
+    totals: bool = False  # whether rows of totals are left out
+    whole: bool = False
 
 
 class Rows:
-    """Columns are known by their places. Rows are read in batches, as often as asked."""
-
-    def __init__(
-        self, source: TextSource | SheetSource, recognise: Recognise | None, expected: str
-    ) -> None:
-        """`recognise` finds the header, and `expected` says what it looks for."""
-        self.source = source
-        self.layout = self.source.layout(recognise)
-        self.label = self.source.label
-        self.header, self.header_row = self.layout.header, self.layout.header_row
-        if not self.header:
-            raise InputError(f"{self.label} has no header row with {expected}")
-        if not self.layout.sample:
-            raise InputError(f"{self.label} has no rows below its header")
-        for name, count in Counter(self.header).items():
-            if name and count > 1:
-                raise self.error(self.header_row, f"the column {name!r} appears twice")
-        self.places = {name: place for place, name in enumerate(self.header) if name}
+    def __init__(self, source: Source) -> None:
+        self.source, self.label, self.layout = source, source.label, source.layout
+        self.header = self.layout.header
         self.asides: set[int] = set()  # the rows that hold something other than data
-        self._warned: set[str] = set()
-        self._rows: list[Integers | range] = []
-        self._repeats = bool(self.header_row) and not words.is_value(self.header[0])
-        self._aside_starts = (*words.COMMENT_STARTS, *filter(None, self.header[: self._repeats]))
-        self._sample = [cells for _, cells in self.layout.sample if not self._is_aside(cells)]
-
-    def error(self, row: int, cause: str, place: int | None = None) -> InputError:
-        return InputError(f"{self.at(row, place)}: {cause}")
-
-    def warn(self, row: int, cause: str, place: int | None = None) -> None:
-        if (message := f"{self.at(row, place)}: {cause}") not in self._warned:
-            self._warned.add(message)
-            warnings.warn(message, stacklevel=3)
-
-    def at(self, row: int, place: int | None = None) -> str:
-        column = "" if place is None else f", column {self.header[place] or place + 1}"
-        return self.label + (f", row {row}" if row else "") + column
-
-    def row_of(self, index: int) -> int:
-        """The number in the file of a row that `read` gave."""
-        for rows in self._rows:
-            if index < len(rows):
-                break
-            index -= len(rows)
-        return int(rows[index])
-
-    def empty_rows(self) -> Integers:
-        """Those between the rows that `read` gave."""
-        first, last = self._rows[0][0], self._rows[-1][-1]
-        if last - first + 1 == sum(map(len, self._rows)):
-            return np.zeros(0, np.int64)
-        empty = np.ones(last + 1, bool)
-        for rows in (*self._rows, range(first), [row for row in self.asides if row < last]):
-            empty[slice(rows.start, rows.stop) if isinstance(rows, range) else rows] = False
-        return np.flatnonzero(empty)
+        self._repeats = self.layout.header_row is not None and not is_value(self.header[0])
+        sample = [cells for _, cells in self.layout.sample if not self._is_aside(cells)]
+        self._uses = Counter(cell for cells in sample for cell in set(cells))
+        self.sample_rows = [cells for cells in sample if not self._total_in(cells)] or sample
 
     def place_of(self, name: object) -> int:
-        found = name if name in self.places else matching(str(name), list(self.places))
-        if found is None:
-            raise unknown("column", name, self.places, where=f"in {self.label}")
-        return self.places[str(found)]
+        """A column that has no such name can be given by its number."""
+        names = list(dict.fromkeys(filter(None, self.header)))
+        if (found := matching(str(name), names)) is None:
+            if str(name).isdecimal() and 0 < int(str(name)) <= len(self.header):
+                return int(str(name)) - 1
+            raise unknown("column", name, names, where=f"in {self.label}")
+        self.refuse_twins([found])
+        return self.header.index(found)
+
+    def refuse_twins(self, names: Sequence[str]) -> None:
+        uses = Counter(self.header)
+        for name in (name for name in names if name and uses[name] > 1):
+            row = f", row {self.layout.header_row}" * bool(self.layout.header_row)
+            raise InputError(
+                f"{self.label}{row}: the column {name!r} appears twice; "
+                "rename one, or give its number"
+            )
 
     def sample(self, place: int) -> list[str]:
         """A column's first cells that are not empty."""
-        return [cells[place] for cells in self._sample if len(cells) > place and cells[place]]
+        return [cells[place] for cells in self.sample_rows if len(cells) > place and cells[place]]
 
-    def skips_remarks(self, place: int, cells: Sequence[str] = ()) -> bool:
-        """Whether a column holds only words, in which case it says that it leaves them out."""
-        cells = cells or self.sample(place)
-        if not cells or any(looks_numeric(cell) or words.is_error(cell) for cell in cells):
-            return False
-        self.warn(0, f"the column {self.header[place]!r} holds no numbers, so it is left out")
-        return True
+    @functools.cached_property
+    def _valued(self) -> set[int]:
+        """The columns that hold numbers or times, as opposed to words."""
+        heads = (self.sample(place)[:20] for place in range(len(self.header)))
+        return {at for at, cells in enumerate(heads) if 2 * sum(map(is_value, cells)) > len(cells)}
 
-    def read(self, work: Callable[[Cells], Result]) -> Iterator[Result]:
-        """What `work` makes of each batch of rows. It may run on several threads."""
+    def body(self, wanted: Wanted) -> Iterator[Part]:
+        for place in wanted.places:
+            if self.header[place].startswith('"') and self.layout.delimiter:
+                raise BadRow(self.layout.header_row or 0, OPEN_QUOTE)
+        places = {*wanted.places, *wanted.labels, *self._watched(wanted)}
+        places |= set() if wanted.key is None else {wanted.key}
+        if self.layout.sideways:
+            yield functools.partial(Batch.of, self.layout.sample, places, 1)
+            return
+        for part in self.source.body(sorted(places)):
+            yield functools.partial(self._screened, part, wanted)
 
-        def batch(part: Part) -> tuple[Integers, Result] | None:
-            cells = self._cells(part)
-            return None if cells is None else (cells.rows, work(cells))
-
-        self._rows = []
-        with self._blaming_rows():
-            parts = self.source.body(self.layout, self._screened)
-            for rows, result in filter(None, mapped(batch, parts)):
-                unbroken = rows[-1] - rows[0] == len(rows) - 1
-                self._rows.append(range(rows[0], rows[-1] + 1) if unbroken else rows)
-                yield result
-        if not self._rows:
-            raise InputError(f"{self.label} has no rows below its header")
-
-    def _cells(self, part: Part) -> Cells | None:
-        if isinstance(found := part(), Cells):
-            return found
-        with self._blaming_rows():
-            rows = list(self._checked(iter(found)))
-        return Cells.of(rows) if rows else None
-
-    @contextlib.contextmanager
-    def _blaming_rows(self) -> Iterator[None]:
-        try:
-            yield
-        except BadRow as error:
-            raise self.error(error.row, str(error)) from None
+    # Rows that are not data
 
     def _is_aside(self, cells: list[str]) -> bool:
         return (self._repeats and cells == self.header) or words.is_comment(cells, len(self.header))
 
-    def _may_hold_asides(self, cells: Cells) -> bool:
-        return any(map(self._may_be_aside, cells.columns([0]).beginning(self._aside_starts)))
+    def _total_in(self, cells: list[str]) -> str:
+        """The word that marks a row of totals. If it recurs, "max" is a label like any other."""
+        if any(map(words.is_date, cells[:3])) and not words.is_total(cells[0]):
+            return ""
+        for cell in cells:
+            is_mark = words.is_total(cell) or (words.is_statistic(cell) and self._uses[cell] < 2)
+            # In a single column, "Total" on its own has its number in the next row.
+            if is_mark and (len(self.header) > 1 or not cell.rstrip(":").isalpha()):
+                return cell
+        return ""
 
-    def _may_be_aside(self, first: CellShape) -> bool:
-        alike = re.sub("[0-9]", "0", first.text) == re.sub("[0-9]", "0", self.header[0])
-        return (self._repeats and alike) or first.text.startswith(words.COMMENT_STARTS)
+    def _suspects(self, batch: Batch, wanted: Wanted) -> Flags:
+        """The rows that need a look of their own. Most batches have none."""
+        found = np.zeros(len(batch), bool)
+        key = None if wanted.key is None else batch.cells(wanted.key)
+        if key is not None and not key.typed and key.integers is None:
+            found[key.empty()] = True
+            for shape in key.shapes:
+                text = shape.text
+                if not is_value(text) and (text[0] in "#-" or not words.is_missing(text)):
+                    found[shape.where] = True
+        starts = [
+            words.COMMENT_START,
+            words.SUMMARY_START,
+            "$",
+            re.escape(self.header[0][:9]) or "$",
+        ]
+        for labels in (batch.cells(place) for place in wanted.labels):
+            if not labels.typed and labels.integers is None:
+                pattern = f"(?i)^({'|'.join(starts)})"
+                found |= flags(pc.match_substring_regex(labels.values, pattern))
+        return found | self._too_wide(batch, wanted)
 
-    def _screened(self, cells: Cells) -> Cells | None:
-        """A block of cells, if `_checked` would pass all its rows as they are."""
-        width, filled = len(self.header), cells.ends > cells.starts
-        unnamed = [place for place in range(1, width) if not self.header[place]]
-        if (
-            len(cells.places) < width
-            or filled[:, [*unnamed, *cells.places[width:]]].any()
-            or not (filled[:, 0].all() or filled.any(axis=1).all())
-            or self._may_hold_asides(cells)
-            or (not self.header[0] and not filled[:, 0].all())
-        ):
-            return None
-        starts, ends = cells.starts[:, :width], cells.ends[:, :width]
-        return replace(cells, starts=starts, ends=ends, places=range(width))
-
-    def _checked(self, rows: Iterator[Row]) -> Iterator[Row]:
-        """The rows that hold data, as wide as the header."""
-        width = len(self.header)
-        # A first column with no name is a row index.
-        unnamed = [place for place in range(1, width) if not self.header[place]]
-        for row, cells in rows:
-            if self._is_aside(cells):
-                self.asides.add(row)
-                continue
-            if len(cells) > width:
-                cause = f"it has {len(cells)} cells, but the header has {width}"
-                if self.layout.delimiter == ",":
-                    cause += "; with decimal commas, separate the columns by semicolons"
-                raise BadRow(row, cause)
-            cells = cells + [""] * (width - len(cells))
-            for place in unnamed:
-                if cells[place]:
+    def _screened(self, part: Part, wanted: Wanted) -> Batch:
+        batch = part()
+        for quote in batch.open_quotes:
+            if quote.place in wanted.places:
+                raise BadRow(quote.row, OPEN_QUOTE)
+            if quote.warning:
+                warnings.warn(f"{self.label}, row {quote.row}: {quote.warning}", stacklevel=2)
+        kept, mended = np.ones(len(batch), bool), []
+        for index in np.flatnonzero(self._suspects(batch, wanted)):
+            row = int(batch.rows[index])
+            cells = batch.whole_row(row)
+            if not cells or not self._is_data(row, cells, wanted):
+                kept[index] = False
+                self.asides.update([row] if cells else [])
+            elif len(cells) > len(self.header) and self._watched(wanted):
+                kept[index] = False
+                mended.append((row, self._narrowed(row, cells, wanted)))
+            elif wanted.whole:
+                for place in (
+                    p for p, cell in enumerate(cells) if p and cell and not self.header[p]
+                ):
                     raise BadRow(row, f"{cells[place]!r} is in a column with no name")
-            yield row, cells
+        return batch.only(kept).with_rows(mended, len(self.header))
 
-    @contextlib.contextmanager
-    def blaming(self, cells: Cells) -> Iterator[None]:
-        """Gives a bad cell's error its file, row and column."""
-        try:
-            yield
-        except BadCell as error:
-            row, column = divmod(error.index, len(cells.places))
-            raise self.error(cells.rows[row], str(error), cells.places[column]) from None
+    def _is_data(self, row: int, cells: list[str], wanted: Wanted) -> bool:
+        if wanted.key is not None and any(map(is_value, cells[wanted.key :][:1])):
+            return True
+        if self._is_header(row, cells, wanted) or self._is_aside(cells):
+            return False
+        if word := wanted.totals and self._total_in(cells):
+            cause = f"{word!r} sums up other rows, so this one is left out"
+            warnings.warn(f"{self.label}, row {row}: {cause}", stacklevel=2)
+        return not word
 
-    def refuse_empty(self, cells: Cells, skipped: int = 0) -> None:
-        """For one column, below its first `skipped` rows."""
-        if (empty := (cells.starts == cells.ends)[skipped:]).any():
-            row = cells.rows[skipped + empty.argmax()]
-            raise self.error(row, "the cell is empty", cells.places[0])
+    def _is_header(self, row: int, cells: list[str], wanted: Wanted) -> bool:
+        """A later header must have the columns that are used where the first had them."""
+        is_marked = bool(re.fullmatch(r"#(\w+:?)?", cells[0])) and cells[0] not in self.header
+        names = cells[is_marked:]
+        if not self._repeats or wanted.key is None or any(map(is_value, names)):
+            return False
+        # A remark may mention the name of one column, but hardly of two.
+        known = set(names) & set(self.header)
+        is_remark = cells[0].startswith("#") and len(known) < 2 and len(names) != len(self.header)
+        if self.header[wanted.key] not in known or is_remark:
+            return False
+        if any(names[place:][:1] != [self.header[place]] for place in wanted.places):
+            raise BadRow(
+                row,
+                f"another table starts here, with the columns {listed(names)}; give each table a "
+                f"file of its own, or for one of them, {USE_PANDAS}",
+            )
+        return True
+
+    # Rows with more cells than the header
+
+    def _watched(self, wanted: Wanted) -> list[int]:
+        """The columns that show a row to be too wide, if that could change a cell that is used.
+
+        Free text before such a cell could have moved it, and a decimal comma could have split it.
+        """
+        width, last = len(self.header), max(wanted.places)
+        if wanted.whole:
+            return [*(place for place in range(1, width) if not self.header[place]), width]
+        if not self.layout.delimiter or (self.layout.numbered and self.layout.delimiter == " "):
+            return []
+        if any(place not in self._valued for place in range(last)):
+            return [width]
+        if self.layout.delimiter in ", " and any(map(looks_numeric, self.sample(last)[:20])):
+            return [self._after_values(last), width]
+        return []
+
+    def _after_values(self, place: int) -> int:
+        return next(p for p in range(place + 1, len(self.header) + 1) if p not in self._valued)
+
+    def _too_wide(self, batch: Batch, wanted: Wanted) -> Flags:
+        found = np.zeros(len(batch), bool)
+        watched = self._watched(wanted)
+        for place in watched if wanted.whole else watched[-1:]:
+            if not (cells := batch.cells(place)).typed:
+                found |= pc.binary_length(cells.values).to_numpy() > 0
+        if len(watched) == 2 and not wanted.whole and found.any():
+            found &= flags(pc.match_substring_regex(batch.cells(watched[0]).texts, r"^\d"))
+        return found
+
+    def _narrowed(self, row: int, cells: list[str], wanted: Wanted) -> list[str]:
+        """The row without its surplus, which belongs to a column of free text or is at its end."""
+        width, surplus, last = len(self.header), len(cells) - len(self.header), max(wanted.places)
+        texts = [p for p in range(last) if p not in self._valued and p not in wanted.places]
+        readings = [cells[: p + 1] + cells[p + 1 + surplus :] for p in texts] + [cells[:width]]
+        merits = [
+            sum(is_value(r[p]) for p in self._valued)
+            + sum(r[p] in self._uses for p in wanted.places if p not in self._valued)
+            for r in readings
+        ]
+        best = [r for r, merit in zip(readings, merits, strict=True) if merit == max(merits)]
+        is_split = (
+            self.layout.delimiter in ", "
+            and best[0] is readings[-1]
+            and looks_numeric(cells[last])
+            and cells[self._after_values(last)][:1].isdigit()
+        )
+        differ = any(r[place] != best[0][place] for r in best for place in wanted.places)
+        if wanted.whole or is_split or differ:
+            cause = f"it has {len(cells)} cells, but the header has {width}"
+            if self.layout.delimiter == ",":
+                cause += "; with decimal commas, separate the columns by semicolons"
+            raise BadRow(row, cause + "; put free text between quotes" * bool(texts))
+        return best[0]

@@ -1,20 +1,20 @@
 """Tables with a row for each slot."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from queuesweep.errors import InputError
 from queuesweep.kernels.machinery.arrays import Floats
 from queuesweep.ranges import Range
 from queuesweep.tables import words
-from queuesweep.tables.cells import Cells
+from queuesweep.tables.cells import BadRow
 from queuesweep.tables.durations import spelled
+from queuesweep.tables.roles import are_intervals
+from queuesweep.tables.rows import Wanted
 from queuesweep.tables.series import Series
-from queuesweep.tables.shapes import BadCell
-from queuesweep.tables.times import Batch, Dates, NumericTimes, TimeColumn
+from queuesweep.tables.table import Arrays, Piece
+from queuesweep.tables.times import Clock, DateClock, NumericClock, Term
 
 
 def values_by_slot(
@@ -24,21 +24,29 @@ def values_by_slot(
     clock = _clock(table, places)
     unreadable = []
 
-    def batch(cells: Cells) -> list[NDArray[Any] | None]:
-        own = cells.columns(places)
-        found = table.check(own, table.numbers(own, whole=kind.whole), kind)
-        readings = _readings(table, clock, cells.columns([clock.place]), found) if clock else None
+    def read(piece: Piece) -> Arrays:
+        values = table.numbers(piece.cells(places), kind, blank=np.nan)
+        readings = clock and _readings(table, clock, piece, values)
         unreadable.append(readings is None)
-        return [found, *(readings if ordered and readings else (None, None))]
+        return {"values": values, **(readings if ordered and readings else {})}
 
-    values, *readings = table.gather(batch)
+    if clock:
+        wanted = Wanted([*places, clock.place], clock.place, totals=True)
+    else:
+        labels = [p for p in range(len(table.header))[:20] if not p or not table.holds_numbers(p)]
+        wanted = Wanted(places, labels=[*labels, places[0]], totals=True)
+    arrays = table.gather(wanted, read)
+    values = arrays.pop("values")
     if ordered and clock and not any(unreadable):
-        _doubt_order(table, clock, readings)
-    if len(table.places) == 1 and 0 < len(empty := table.empty_rows()) < len(values) - 1:
+        _doubt_order(table, clock, arrays)
+    empty, preceding = table.empty_rows() if len(table.named) == 1 else ([], [])
+    if len(empty) and table.missing == "zero":
+        values = np.insert(values, preceding, 0, axis=0)
+    elif len(empty) and (len(empty) < len(values) - 1 or table.missing):
         table.warn(
             empty[0],
             f"an empty row is not read as a slot, and the file has {len(empty):,}; "
-            "for a slot in which nothing happened, write 0",
+            'for a slot in which nothing happened, write 0, or say missing = "zero"',
         )
     return [_trace(table, place, column) for place, column in zip(places, values.T, strict=True)]
 
@@ -50,15 +58,16 @@ def _trace(table: Series, place: int, values: Floats) -> Floats:
         raise table.error(table.header_row, "the trace has no values", place)
     if empty[:length].any():
         row = table.row_of(int(empty.argmax()))
-        raise table.error(row, "the cell is empty, but the trace goes on below it", place)
+        cause = "the cell is empty, but the trace goes on below it"
+        raise table.error(row, f'{cause}; say missing = "zero" or missing = "skip"', place)
     values = values[:length]
     if length > 3 and values[-1] == values[:-1].sum() > max(values[:-1].max(), 3):
         cause = "the last value is the sum of the others; if it is their total, remove it"
-        table.warn(table.row_of(length - 1), cause, place)
+        table.warn(table.row_of(min(length, len(table)) - 1), cause, place)
     return values
 
 
-def _clock(table: Series, places: Sequence[int]) -> TimeColumn | None:
+def _clock(table: Series, places: Sequence[int]) -> Clock | None:
     clocks = [
         place
         for place, name in enumerate(table.header[:20])
@@ -66,24 +75,22 @@ def _clock(table: Series, places: Sequence[int]) -> TimeColumn | None:
     ]
     dated = [place for place in clocks if table.holds_dates(place)]
     if len(dated) == 1:
-        return Dates(table, dated[0], None, alone=False)
-    return next(
-        (NumericTimes(table, place, 1) for place in clocks if table.holds_numbers(place)), None
-    )
+        term = Term(dated, intervals=are_intervals(table.sample(dated[0])))
+        return DateClock(table, [term], None, wraps=False)
+    return next((NumericClock(table, p, 1) for p in clocks if table.holds_numbers(p)), None)
 
 
-def _readings(table: Series, clock: TimeColumn, cells: Cells, values: Floats) -> Batch | None:
+def _readings(table: Series, clock: Clock, piece: Piece, values: Floats) -> Arrays | None:
     """A row with a value, but no slot, is likely to be a total under some other name."""
-    if (cells.starts < cells.ends).all():
-        try:
-            return clock.batch(cells)
-        except BadCell:  # the clock is not needed
-            pass
-    strange = (cells.starts == cells.ends).ravel()
-    for shape in cells.shapes():
+    try:
+        return clock.read(Piece(piece.batch, None))
+    except BadRow:  # the clock is not needed
+        cells = piece.batch.cells(clock.place)
+    strange = np.ones(len(cells), bool)
+    for shape in cells.shapes:
         strange[shape.where] = not words.is_value(shape.text)
-    for index in np.flatnonzero(strange & ~np.isnan(values).all(axis=1))[:1]:
-        cell = cells.text[cells.starts[index, 0] : cells.ends[index, 0]].decode()
+    for index in np.flatnonzero(strange & ~piece.skipped & ~np.isnan(values).all(axis=1))[:1]:
+        cell = cells.texts[index].as_py()
         table.warn(
             cells.rows[index],
             f"{repr(cell) if cell else 'an empty cell'} is no slot or time, but the row is "
@@ -93,17 +100,21 @@ def _readings(table: Series, clock: TimeColumn, cells: Cells, values: Floats) ->
     return None
 
 
-def _doubt_order(table: Series, clock: TimeColumn, readings: list[Any]) -> None:
+def _doubt_order(table: Series, clock: Clock, readings: Arrays) -> None:
     try:
-        times = clock.joined(*readings)
+        times = clock.times(readings)
     except InputError:
         return
+    if isinstance(clock, DateClock):
+        table.note_times(clock, times)
     fractions = times.billionths
     steps = np.diff(times.nanoseconds if fractions is None else times.nanoseconds + fractions / 1e9)
     usual = np.median(steps[:1001]) if len(steps) else 0
     odd = (steps < usual - abs(usual) / 2) | (steps > usual + abs(usual) / 2)
-    slot = f'slot = "{spelled(int(abs(usual)))}"' if isinstance(clock, Dates) and usual else "slot"
-    if odd.any() or usual < 0:
+    slot = (
+        f'slot = "{spelled(int(abs(usual)))}"' if isinstance(clock, DateClock) and usual else "slot"
+    )
+    if (odd.any() and table.missing != "skip") or usual < 0:
         found = "is not one step after the one above" if odd.any() else "runs backwards in time"
         table.warn(
             table.row_of(int(odd.argmax()) + 1),

@@ -1,22 +1,14 @@
-"""Opens text files, compressed or not, in the encodings that people save them in."""
+"""Decodes text files, in the encodings that people save them in."""
 
-import bz2
 import codecs
-import contextlib
 import functools
-import gzip
 import io
-import lzma
 import re
 import warnings
-import zlib
 from collections.abc import Callable, Iterator
-from pathlib import Path
-from typing import Any, BinaryIO
 
-import numpy as np
-
-from queuesweep.errors import InputError, byte_size
+from queuesweep.errors import InputError
+from queuesweep.tables.files import OLD_WORKBOOK, ZIP, DataFile
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -25,154 +17,98 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_UNPACKERS: dict[bytes, Callable[[Path], Any]] = {
-    rb"\x1f\x8b": gzip.open,
-    rb"BZh\d1AY": bz2.open,
-    rb"\xfd7zXZ": lzma.open,
-}
-_ZIP, _OLD_WORKBOOK = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
-NOT_A_WORKBOOK = (
-    "is an archive, a damaged or locked workbook, or one that is not .xlsx: "
-    "save the sheet as CSV or .xlsx"
-)
+# Text has few of these. Logs do have NULs, after a crash, and the escapes of colours.
+_CONTROLS = re.compile(rb"[\x01-\x06\x0e-\x19]")
 
 
-def check_size(path: Path, size: int, most_bytes: int, *, unpacked: bool = False) -> None:
-    if size > most_bytes:
-        found = "unpacked, it has more than" if unpacked else f"it has {byte_size(size)}, and"
-        raise InputError(
-            f"{path} is too large: {found} the limit{',' if unpacked else ' is'} "
-            f"{byte_size(most_bytes)}"
-        )
-
-
-@contextlib.contextmanager
-def _reading(path: Path) -> Iterator[None]:
-    try:
-        if path.exists() and not path.is_file():
-            raise InputError(f"{path} is not a file")
-        yield
-    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
-        cause = getattr(error, "strerror", None) or f"it is damaged or cut short ({error})"
-        raise InputError(f"cannot read {path}: {cause}") from None
-
-
-def _start(path: Path) -> bytes:
-    with _reading(path), path.open("rb") as file:
-        return file.read(8)
-
-
-def is_workbook(path: Path) -> bool:
-    return _start(path).startswith((_ZIP, _OLD_WORKBOOK))
-
-
-def _unpacked(path: Path) -> BinaryIO:
-    start = _start(path)
-    unpackers = (unpack for magic, unpack in _UNPACKERS.items() if re.match(magic, start))
-    file: BinaryIO = next(unpackers, lambda plain: plain.open("rb"))(path)
-    return file
-
-
-def _decodes(path: Path, encoding: str, most_bytes: int) -> bool:
-    size = 0
-    try:
-        b"0".decode(encoding, "ignore")  # refuses codecs that are not for text
-        decoder = codecs.getincrementaldecoder(encoding)()
-        with _unpacked(path) as file:
-            while chunk := file.read(2**18):
-                check_size(path, size := size + len(chunk), most_bytes, unpacked=True)
-                if "\0" in decoder.decode(chunk):
-                    return False
-        decoder.decode(b"", final=True)
-    except UnicodeError:
-        return False
-    except LookupError:
-        raise InputError(
-            f"encoding = {encoding!r} is not allowed: it must name a text encoding, such as cp1250"
-        ) from None
-    return True
-
-
-def _marked_encoding(head: bytes) -> str | None:
+def _marked_encoding(start: bytes) -> str | None:
     for mark, encoding in _MARKS:
-        if head.startswith(mark):
+        if start.startswith(mark):
             return encoding
-    if head.count(0) > len(head) // 8:
-        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    even, odd = start[::2].count(0), start[1::2].count(0)
+    if abs(odd - even) > len(start) // 8:
+        return "utf-16-le" if odd > even else "utf-16-be"
     return None
+
+
+def is_text(start: bytes) -> bool:
+    """Judges a file by its first bytes."""
+    if start.startswith((ZIP, OLD_WORKBOOK)) or start[257:262] == b"ustar":
+        return False
+    return bool(_marked_encoding(start)) or len(_CONTROLS.findall(start)) <= 1 + len(start) // 50
 
 
 class TextFile:
     def __init__(
-        self,
-        path: Path,
-        most_bytes: int,
-        stated: str | None = None,
-        advice: str = "save it as UTF-8",
+        self, file: DataFile, stated: str | None = None, advice: str = "save it as UTF-8"
     ) -> None:
-        if is_workbook(path):
-            raise InputError(f"{path} is a workbook or an archive, not text")
-        self.path, self.most_bytes, self.advice = path, most_bytes, advice
-        with _reading(path), _unpacked(path) as file:
-            check_size(path, path.stat().st_size, most_bytes)
-            self._known = _marked_encoding(file.read(4096)) or stated
+        if not is_text(start := file.start()):
+            raise InputError(f"{file.label} is not text")
+        self.file, self.advice = file, advice
+        self._known = _marked_encoding(start) or stated
+
+    def _decodes(self, encoding: str) -> bool:
+        try:
+            b"0".decode(encoding, "ignore")  # refuses codecs that are not for text
+            decoder = codecs.getincrementaldecoder(encoding)()
+            with self.file.open() as file:
+                while chunk := file.read(2**18):
+                    self.file.check_size(file.tell())
+                    decoder.decode(chunk)
+            decoder.decode(b"", final=True)
+        except UnicodeError:
+            return False
+        except LookupError:
+            raise InputError(
+                f"encoding = {encoding!r} is not allowed: it must name a text encoding, "
+                "such as cp1250"
+            ) from None
+        return True
 
     @functools.cached_property
     def _encoding(self) -> str:
         """This reads the whole file, which is not needed as long as the text is ASCII."""
-        for candidate in [self._known] if self._known else ["utf-8", "cp1252"]:
-            if _decodes(self.path, candidate, self.most_bytes):
-                if not self._known and candidate == "cp1252":
-                    warnings.warn(
-                        f"{self.path} is not UTF-8, so it is read as Windows-1252; "
-                        f"if a label looks wrong, {self.advice}",
-                        stacklevel=2,
-                    )
-                return candidate
-        tried = self._known or "UTF-8, UTF-16 or Windows-1252"
-        raise InputError(f"{self.path} is not text in {tried}: {self.advice}")
+        if self._decodes(self._known or "utf-8"):
+            return self._known or "utf-8"
+        if self._known:
+            raise InputError(f"{self.file.label} is not text in {self._known}: {self.advice}")
+        warnings.warn(
+            f"{self.file.label} is not UTF-8, so it is read as Windows-1252; "
+            f"if a label looks wrong, {self.advice}",
+            stacklevel=2,
+        )
+        return "cp1252"
 
     def blocks(self, size: int) -> Iterator[bytes]:
-        """Whole lines, in UTF-8. A block ends between quotes only if they go on for long."""
-        with _reading(self.path), _unpacked(self.path) as file:
+        """Whole lines in UTF-8, each of which ends in a line feed, but perhaps the last."""
+        with self.file.open() as file:
             if self._known not in (None, "utf-8-sig"):
                 with io.TextIOWrapper(file, self._encoding) as text:
                     yield from _whole_lines(lambda count: text.read(count).encode(), size)
                 return
             for block in _whole_lines(file.read, size):
-                check_size(self.path, file.tell(), self.most_bytes, unpacked=True)
-                is_ascii = block.isascii() and b"\0" not in block
-                yield block if is_ascii else block.decode(self._encoding).encode()
+                self.file.check_size(file.tell())
+                yield block if block.isascii() else block.decode(self._encoding, "replace").encode()
 
     def lines(self) -> Iterator[str]:
         for block in self.blocks(2**16):
-            yield from lines_in(block)
-
-
-def lines_in(block: bytes) -> list[str]:
-    return io.StringIO(block.decode(), newline=None).readlines()
-
-
-def line_ends(block: bytes) -> int:
-    characters = np.frombuffer(block, np.uint8)
-    ends = characters == ord("\n")
-    if b"\r" in block:
-        ends |= (characters == ord("\r")) & ~np.append(ends[1:], False)
-    return int(np.count_nonzero(ends))
+            yield from io.StringIO(block.decode())
 
 
 def _whole_lines(read: Callable[[int], bytes], size: int) -> Iterator[bytes]:
+    def with_line_feeds(block: bytes) -> bytes:
+        return block.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in block else block
+
     rest = b""
     while chunk := read(max(size, len(rest))):
-        end = chunk.rfind(b"\n") + 1 or chunk.rfind(b"\r", 0, -1) + 1
-        block, rest = b"".join([rest, memoryview(chunk)[:end]]), chunk[end:]
-        if end and (b'"' not in block or len(block) > 2**23 or not _odd_quotes(block)):
-            yield block
-        else:
-            rest = block + rest
+        is_last = len(chunk) < size
+        if (
+            end := len(chunk)
+            if is_last
+            else chunk.rfind(b"\n") + 1 or chunk.rfind(b"\r", 0, -1) + 1
+        ):
+            yield with_line_feeds(b"".join([rest, memoryview(chunk)[:end]]))
+            rest = b""
+        rest += chunk[end:]
     if rest:
-        yield rest
-
-
-def _odd_quotes(block: bytes) -> bool:
-    return bool(np.count_nonzero(np.frombuffer(block, np.uint8) == ord('"')) % 2)
+        yield with_line_feeds(rest)

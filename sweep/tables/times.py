@@ -1,149 +1,299 @@
-"""A column of times, read exactly: as numbers in some unit, or as dates and times of day."""
+"""Times, read exactly: as numbers in some unit, or from the columns that together give a date."""
 
 import datetime
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from queuesweep.errors import InputError
 from queuesweep.kernels.machinery.arrays import Integers
 from queuesweep.tables.cells import Cells
-from queuesweep.tables.dates import DAY, HOUR, Stamps, Style, date_spelling, style_of
-from queuesweep.tables.durations import LONGEST, roughly
-from queuesweep.tables.numerals import fixed_point
-from queuesweep.tables.shapes import BadCell
-from queuesweep.tables.table import Table
+from queuesweep.tables.dates import (
+    DAY,
+    HOUR,
+    MINUTE,
+    SECOND,
+    Stamps,
+    Style,
+    date_spelling,
+    style_of,
+)
+from queuesweep.tables.durations import LONGEST, UNITS, roughly
+from queuesweep.tables.numerals import exceeds, fixed_point
+from queuesweep.tables.table import Arrays, Piece, Table
+from queuesweep.tables.words import is_value
 
 _EPOCH = datetime.date(1970, 1, 1)
+_YEARS = range(1700, 2251)
+HHMMSS = 0  # as the unit of a number: its digits spell a time of day
 
 
 class Times(NamedTuple):
-    nanoseconds: Integers
+    nanoseconds: Integers  # in UTC, if their offsets are known
     billionths: NDArray[np.integer] | None = None  # of a nanosecond
+    offsets: NDArray[np.integer] | None = None  # in minutes
 
 
-# The nanoseconds in a batch of cells, and something more about each.
-Batch = tuple[Integers, NDArray[np.int32] | None]
+class Doubt(NamedTuple):
+    """A column that could hold a part of the time. That only matters if its cells differ."""
+
+    place: int
+    cause: str
+    dates_only: bool = False  # whether to leave the time of day out of that comparison
 
 
-class TimeColumn(ABC):
-    def __init__(self, table: Table, place: int) -> None:
-        self.table, self.place = table, place
+class Clock(ABC):
+    """Reads the time of each row. The arrays of a piece are named by the clock and a word."""
+
+    tick = 1  # the nanoseconds that the last digit written stands for
+
+    def __init__(self, table: Table, places: Sequence[int], doubts: Sequence[Doubt]) -> None:
+        self.table, self.own, self.doubts = table, list(places), doubts
+        self.place, self.places = places[0], [*places, *(doubt.place for doubt in doubts)]
+        # A row with a value here is an event. The name of a month is no value.
+        self.key = next((p for p in places if any(map(is_value, table.sample(p)[:9]))), self.place)
+        self._seen: dict[Doubt, set[str]] = {doubt: set() for doubt in doubts}
+
+    def read(self, piece: Piece, *, can_be_zero: bool = False) -> Arrays:
+        for doubt, seen in self._seen.items():
+            texts = piece.batch.cells(doubt.place).texts.unique()
+            if doubt.dates_only:
+                texts = pc.replace_substring_regex(texts, r"[T ]?\d\d?:\d\d.*", "").unique()
+            seen.update(filter(None, texts[:3].to_pylist()))
+        return {(self, name): array for name, array in self._read(piece, can_be_zero).items()}
+
+    def times(self, arrays: Arrays) -> Times:
+        """From what `Table.gather` made of all the pieces."""
+        times = self._times({key[1]: arrays.pop(key) for key in list(arrays) if key[0] is self})
+        for doubt, seen in self._seen.items():
+            if len(seen) > 1 and self._could_be_part(times):
+                raise self.table.error(None, doubt.cause, self.place)
+        return times
+
+    def _could_be_part(self, times: Times) -> bool:
+        return True
 
     @abstractmethod
-    def batch(self, cells: Cells) -> Batch:
-        """An empty cell is 0."""
+    def _read(self, piece: Piece, can_be_zero: bool) -> Arrays: ...
 
-    def joined(self, times: Integers, more: NDArray[np.int32]) -> Times:
-        """From all the batches together."""
-        return Times(times, more)
+    @abstractmethod
+    def _times(self, arrays: Arrays) -> Times: ...
+
+    @abstractmethod
+    def shown(self, times: Times, index: int) -> str:
+        """One of the times, as a person would write it."""
 
 
-class NumericTimes(TimeColumn):
-    def __init__(self, table: Table, place: int, unit: int) -> None:
-        super().__init__(table, place)
+def scaled(table: Table, cells: Cells, unit: int) -> Arrays:
+    """Plain numbers as nanoseconds, and any billionths of one. An empty cell gives 0."""
+    too_large = f"is more than {roughly(LONGEST)}: is the unit right?"
+    if (whole := cells.integers) is not None and max(whole.max(), -whole.min()) <= LONGEST // unit:
+        return {"nanoseconds": whole * unit}
+    found: Arrays = {"nanoseconds": np.zeros(len(cells), np.int64)}
+    for shape, spelling in table.numerals(cells, measured=True):
+        for index in shape.where[exceeds(shape, spelling, LONGEST / unit)][:1]:
+            raise cells.error(index, f"{cells.texts[index].as_py()[:80]!r} {too_large}")
+        wholes, billionths = fixed_point(shape, spelling, unit)
+        if unit == DAY:  # a spreadsheet's serial date, which it rounds to milliseconds
+            wholes, billionths = (wholes + 500_000) // 10**6 * 10**6, None
+        shape.put(found["nanoseconds"], wholes)
+        if billionths is not None:
+            shape.put(found.setdefault("billionths", np.zeros(len(cells), np.int32)), billionths)
+    return found
+
+
+class NumericClock(Clock):
+    def __init__(self, table: Table, place: int, unit: int, doubts: Sequence[Doubt] = ()) -> None:
+        super().__init__(table, [place], doubts)
         self.unit = unit
+        self.tick = unit if all(map(str.isdecimal, table.sample(place))) else 1
 
-    def batch(self, cells: Cells) -> Batch:
-        times, rest = np.zeros(len(cells.rows), np.int64), None
-        too_large = f"is more than {roughly(LONGEST)}: is the unit right?"
-        for shape, spelling in self.table.numerals(cells, measured=True):
-            wholes, billionths = fixed_point(shape, spelling, self.unit, too_large)
-            if self.unit == DAY:  # a spreadsheet's serial date, which it rounds to milliseconds
-                wholes, billionths = (wholes + 500_000) // 10**6 * 10**6, None
-            shape.put(times, wholes)
-            if billionths is not None:
-                rest = np.zeros(len(times), np.int32) if rest is None else rest
-                shape.put(rest, billionths)
-        return times, rest
+    def _read(self, piece: Piece, can_be_zero: bool) -> Arrays:
+        cells = piece.cells(self.own, can_be_zero=can_be_zero)
+        found = scaled(self.table, cells, self.unit)
+        cells.refuse(_empty_cells(self.table, cells, can_be_zero))
+        return found
+
+    def _times(self, arrays: Arrays) -> Times:
+        return Times(arrays["nanoseconds"], arrays.get("billionths"))
+
+    def _could_be_part(self, times: Times) -> bool:
+        """Times within one day are times of day, unless they run on through the change of date."""
+        values = times.nanoseconds
+        is_in_order = self.unit < HOUR and not (values[1:] < values[:-1]).any()
+        return bool(values.min() >= 0 and values.max() <= DAY and not is_in_order)
+
+    def shown(self, times: Times, index: int) -> str:
+        name = next(name for name, length in UNITS.items() if length == self.unit)
+        whole, rest = divmod(int(times.nanoseconds[index]), self.unit)
+        return f"{f'{whole + rest / self.unit:.16g}' if rest else whole} {name}"
 
 
-class Dates(TimeColumn):
-    def __init__(self, table: Table, place: int, dayfirst: bool | None, *, alone: bool) -> None:
-        """`alone` says that no other column holds the date, and that these are not gaps."""
-        super().__init__(table, place)
-        self.dayfirst, self.alone = dayfirst, alone
-        self._styles: dict[Style, str] = {}
+def _empty_cells(table: Table, cells: Cells, are_gaps: bool) -> Integers:
+    """No gap leads to the first event."""
+    empty = np.zeros(0, np.int64) if cells.integers is not None else cells.empty()
+    return empty[cells.rows[empty] != table.layout.sample[0][0]] if are_gaps else empty
 
-    def batch(self, cells: Cells) -> Batch:
+
+class Term(NamedTuple):
+    """A part of a time: the text of some columns, or a number of some `unit`."""
+
+    places: Sequence[int]
+    joiner: str = " "
+    unit: int | None = None
+    intervals: bool = False  # 09:00-09:30 is one, and has no offset
+
+
+class DateClock(Clock):
+    """Dates, times of day, or both: the sum of its terms."""
+
+    def __init__(
+        self,
+        table: Table,
+        terms: Sequence[Term],
+        dayfirst: bool | None,
+        doubts: Sequence[Doubt] = (),
+        *,
+        wraps: bool = True,
+    ) -> None:
+        """With `wraps`, times that have no date go on past midnight."""
+        super().__init__(table, [place for term in terms for place in term.places], doubts)
+        self.terms, self.dayfirst, self.wraps = terms, dayfirst, wraps
+        self._styles: list[dict[Style, str]] = [{} for _ in terms]
+
+    def _has(self, feature: str) -> bool:
+        return any(getattr(style, feature) for styles in self._styles for style in styles)
+
+    @property
+    def has_year(self) -> bool:
+        return self._has("year")
+
+    @property
+    def has_date(self) -> bool:
+        return self._has("date")
+
+    def _read(self, piece: Piece, can_be_zero: bool) -> Arrays:
         """With dates as YYYYMMDD, negative where the month and the day may be swapped."""
-        clocks, dates = np.zeros(len(cells.rows), np.int64), np.zeros(len(cells.rows), np.int32)
-        for shape in cells.shapes():
-            try:
-                if (spelling := date_spelling(shape.text)) is None:
-                    raise ValueError("is not a date or a time of day")
-                style, stamps = style_of(spelling), Stamps(shape, spelling)
-                self._compare(style, shape.text)
-            except ValueError as error:
-                raise BadCell(int(shape.where[0]), f"{shape.text[:80]!r} {error}") from None
-            shape.put(clocks, stamps.clocks())
-            if style.date:
-                shape.put(dates, -stamps.dates() if style.open_order else stamps.dates())
-        return clocks, dates
+        found: Arrays = {"clocks": np.zeros(len(piece), np.int64)}
+        for term, styles in zip(self.terms, self._styles, strict=True):
+            cells = piece.cells(term.places, can_be_zero=can_be_zero, joiner=term.joiner)
+            cells.refuse(_empty_cells(self.table, cells, can_be_zero))
+            if term.unit == HHMMSS:
+                clocks = self._spelled_clocks(cells)
+            elif term.unit is not None:
+                clocks = scaled(self.table, cells, term.unit)["nanoseconds"]
+            elif pa.types.is_temporal(cells.values.type):
+                clocks = _typed_clocks(cells, found, styles)
+            else:
+                clocks = self._written_clocks(cells, term, found, styles)
+            if term is not self.terms[-1] and any(style.date for style in styles):
+                for index in np.flatnonzero(clocks % DAY)[:1]:
+                    cause = "it has a time of day already, so no other column can be added to it"
+                    raise cells.error(index, cause)
+            found["clocks"] += clocks
+        return found
 
-    def _compare(self, style: Style, cell: str) -> None:
-        for other, example in self._styles.copy().items():
-            if style.date != other.date or bool(style.year) != bool(other.year):
-                raise ValueError(f"and {example!r} do not both give a full date")
-            if style.zone != other.zone:
-                raise ValueError(
-                    f"and {example!r} cannot be put in order: give every time its offset, "
-                    "as in +01:00, or none"
+    def _spelled_clocks(self, cells: Cells) -> Integers:
+        digits = self.table.numbers(cells)[:, 0].astype(np.int64)
+        has_seconds = max(map(len, self.table.sample(cells.places[0]))) > 4
+        hours, rest = np.divmod(digits if has_seconds else 100 * digits, 10**4)
+        minutes, seconds = np.divmod(rest, 100)
+        wrong = (hours < 0) | (hours > 24) | (minutes > 59) | (seconds > 60)
+        cells.refuse(np.flatnonzero(wrong), "is not a time of day, such as 0930")
+        return hours * HOUR + minutes * MINUTE + seconds * SECOND
+
+    def _written_clocks(
+        self, cells: Cells, term: Term, found: Arrays, styles: dict[Style, str]
+    ) -> Integers:
+        clocks = np.zeros(len(cells), np.int64)
+        for shape in cells.shapes:
+            if (spelling := date_spelling(shape.text)) is None:
+                cells.refuse(shape.where, "is not a date or a time of day")
+                continue
+            style, stamps = style_of(spelling), Stamps(shape, spelling)
+            style = style._replace(zone="") if term.intervals else style
+            if cause := _conflict(style, styles):
+                raise cells.error(shape.where[0], f"{shape.text!r} {cause}")
+            styles.setdefault(style, shape.text)
+            own, wrong = stamps.clocks()
+            cells.refuse(shape.where[wrong], "is not a time of day")
+            shape.put(clocks, own)
+            if style.zone == "UTC":
+                shape.put(
+                    found.setdefault("offsets", np.zeros(len(cells), np.int16)), stamps.offsets()
                 )
-        self._styles.setdefault(style, cell)
+            if style.date:
+                dates = stamps.dates() * (-1 if style.open_order else 1)
+                shape.put(found.setdefault("dates", np.zeros(len(cells), np.int32)), dates)
+                for code in _runs(dates)[0].tolist() if cells.missing == "skip" else ():
+                    if _day(code, False, 2000) is None and _day(code, True, 2000) is None:
+                        cells.refuse(shape.where[dates == code])
+        return clocks
 
-    def joined(self, times: Integers, more: NDArray[np.int32]) -> Times:
-        dates, style = more, next(iter(self._styles))
-        if style.date:
-            starts = np.concatenate([[0], np.flatnonzero(dates[1:] != dates[:-1]) + 1])
-            codes, firsts, runs = np.unique(dates[starts], return_index=True, return_inverse=True)
-            days = self._days(dict(zip(codes.tolist(), starts[firsts].tolist(), strict=True)))
-            midnights = (np.array(days) * DAY)[runs]
-            times += (
-                midnights.repeat(np.diff(starts, append=len(dates))) if starts[-1] else midnights
+    def _times(self, arrays: Arrays) -> Times:
+        times, offsets, year_length = arrays["clocks"], arrays.get("offsets"), 365 * DAY
+        styles = [style for own in self._styles for style in own]
+        self.tick = min(
+            [style.tick for style in styles]
+            + [t.unit or SECOND for t in self.terms if t.unit is not None]
+        )
+        if "dates" in arrays:
+            codes, firsts, runs, lengths = _runs(arrays["dates"])
+            # With no year, only a 29th of February shows that it is a leap year.
+            year = 2000 if {229, -229, -2902} & set(codes.tolist()) else 2001
+            year_length += DAY * (year == 2000)
+            days = self._days(dict(zip(codes.tolist(), firsts.tolist(), strict=True)), year)
+            times += (np.array(days) * DAY)[runs].repeat(lengths)
+        for zone in {style.zone for style in styles if "/" in style.zone and self.has_date}:
+            offsets = ((times - self._in_utc(times, zone)) // MINUTE).astype(np.int16)
+        if offsets is not None and offsets.any():
+            times -= (
+                offsets.astype(np.int64) * MINUTE if np.ptp(offsets) else int(offsets[0]) * MINUTE
             )
-        if style.zone not in ("", "UTC"):
-            times = self._in_utc(times, style.zone) if "/" in style.zone and style.date else times
-        if self.alone and not style.year:
-            hourly = not style.date and not any(other.hour for other in self._styles)
-            self._unwrap(times, 365 * DAY if style.date else HOUR if hourly else DAY)
-        return Times(times)
+        counts_days = any(term.unit == DAY for term in self.terms)
+        if self.wraps and not self.has_year and not counts_days:
+            hourly = not self._has("hour") and len(self.terms) == 1
+            self._unwrap(times, year_length if self.has_date else HOUR if hourly else DAY)
+        return Times(times, None, offsets)
 
-    def _days(self, indices: dict[int, int]) -> list[int]:
+    def _days(self, indices: dict[int, int], year: int) -> list[int]:
         """The days since 1970 of some dates, which are given with the index of a row."""
         readings, failures = [], []
         for dayfirst in (False, True) if self.dayfirst is None else (self.dayfirst,):
-            days = {code: _day(code, dayfirst) for code in indices}
+            days = {code: _day(code, dayfirst, year) for code in indices}
             if wrong := [(indices[code], code) for code, day in days.items() if day is None]:
                 failures.append(min(wrong))
             else:
                 readings.append([day or 0 for day in days.values()])
         if not readings:
             index, code = max(failures)
-            year = abs(code) // 10000
-            cause = (
-                "there is no such date, with the day and the month in the order of the other rows"
-                if code < 0
-                else "there is no such date"
-            )
-            cause = cause if 1700 <= year <= 2250 else f"the year {year} must be mistyped"
+            cause = "there is no such date"
+            cause += ", with the day and the month in the order of the other rows" * (code < 0)
+            if (written := abs(code) // 10000) and written not in _YEARS:
+                cause = f"the year {written} must be mistyped"
             raise self.table.error(self.table.row_of(index), cause, self.place)
-        open_styles = [style for style in self._styles if style.open_order]
-        if not open_styles:
-            return readings[0]
-        example = self._styles[open_styles[0]]
-        years, leading = ({-code // 10**at % 100 for code in indices} for at in (4, 2))
-        if open_styles[0].year == 2 and len(years) > len(leading) == 1:
-            cause = f"{example!r} may start with its year: write years with four digits"
-            raise self.table.error(0, cause, self.place)
-        if np.ptp(np.subtract(readings[0], readings[-1])):
-            cause = (
-                f"{example!r} and the other dates can be read with the day or the month first; "
-                "say which with dayfirst = true or dayfirst = false"
-            )
-            raise self.table.error(0, cause, self.place)
+        for style, example in [i for own in self._styles for i in own.items() if i[0].open_order][
+            :1
+        ]:
+            years, leading = ({-code // 10**at % 100 for code in indices} for at in (4, 2))
+            if style.year == 2 and len(years) > len(leading) == 1:
+                raise self._error(
+                    f"{example!r} may start with its year: write years with four digits"
+                )
+            if np.ptp(np.subtract(readings[0], readings[-1])):
+                raise self._error(
+                    f"{example!r} and the other dates can be read with the day or the month first; "
+                    "say which with dayfirst = true or dayfirst = false"
+                )
         return readings[0]
+
+    def _error(self, cause: str) -> InputError:
+        return self.table.error(None, cause, self.place)
 
     def _in_utc(self, times: Integers, zone: str) -> Integers:
         import pandas as pd  # slow
@@ -152,24 +302,89 @@ class Dates(TimeColumn):
             local = pd.DatetimeIndex(times.view("M8[ns]")).tz_localize(zone, ambiguous="infer")
         except Exception as error:  # its kind depends on the version of pandas
             cause = f"the times do not fit the zone {zone} ({error}): give them offsets"
-            raise self.table.error(0, cause, self.place) from None
-        return local.to_numpy("M8[ns]").view(np.int64).copy()
+            raise self._error(cause) from None
+        return local.to_numpy("M8[ns]").view(np.int64)
 
     def _unwrap(self, times: Integers, period: int) -> None:
         """Times with no date start again at midnight, which shows if the rows are in order."""
         steps = np.diff(times)
-        falls = np.flatnonzero(steps < -period // 2)
-        if len(falls) and len(falls) == np.count_nonzero(steps < -period // 100):
-            name = {HOUR: "hour", DAY: "day"}.get(period, "year")
+        falls = np.flatnonzero(steps < -period // 100)
+        if not len(falls):
+            return
+        name, row = (
+            {HOUR: "hour", DAY: "day"}.get(period, "year"),
+            self.table.row_of(int(falls[0]) + 1),
+        )
+        if (steps[falls] < -period // 2).all():
             cause = f"the time starts again here, which is read as the next {name}"
-            self.table.warn(self.table.row_of(int(falls[0]) + 1), cause, self.place)
+            self.table.warn(row, cause, self.place)
             times[1:] += np.cumsum(steps < -period // 2) * period
+        elif (
+            period == DAY and len(falls) <= np.count_nonzero(steps > 0) / 2 and steps.min() < -HOUR
+        ):
+            cause = "the time goes back here, and has no date, so all rows are read as one day"
+            self.table.warn(row, f"{cause}; if they are several, add a column of dates", self.place)
+
+    def shown(self, times: Times, index: int) -> str:
+        offset = 0 if times.offsets is None else int(times.offsets[index])
+        seconds, fraction = divmod(int(times.nanoseconds[index]) + offset * MINUTE, SECOND)
+        moment = datetime.datetime.combine(_EPOCH, datetime.time()) + datetime.timedelta(0, seconds)
+        day = f"day {seconds // 86400 + 1}, " * (not 0 <= seconds < 86400)
+        date = (
+            f"{moment:%Y-%m-%d }" if self.has_year else f"{moment:%b %d }" if self.has_date else day
+        )
+        zone = (
+            ""
+            if times.offsets is None
+            else "{}{:02}:{:02}".format("+-"[offset < 0], *divmod(abs(offset), 60))
+        )
+        return f"{date}{moment:%H:%M:%S}{f'.{fraction:09}'.rstrip('0').rstrip('.')}{zone}"
 
 
-def _day(code: int, dayfirst: bool) -> int | None:
-    year, month, day = abs(code) // 10000, abs(code) // 100 % 100, abs(code) % 100
+def nanoseconds_in(cells: Cells, values: pa.Array) -> Integers:
+    """Those of typed timestamps or durations. A null is 0."""
+    unit, counts = UNITS[values.type.unit], values.cast(pa.int64()).fill_null(0).to_numpy()
+    far = np.abs(counts) > LONGEST // unit
+    cells.refuse(np.flatnonzero(far), "is too far from 1970, and must be mistyped")
+    found: Integers = np.where(far, 0, counts) * unit
+    return found
+
+
+def _typed_clocks(cells: Cells, found: Arrays, styles: dict[Style, str]) -> Integers:
+    """Whole timestamps as their clocks showed them, or durations."""
+    values = cells.values
+    is_date, zone = pa.types.is_timestamp(values.type), getattr(values.type, "tz", None)
+    clocks = nanoseconds_in(cells, pc.local_timestamp(values) if zone else values)
+    if zone:
+        found["offsets"] = ((clocks - nanoseconds_in(cells, values)) // MINUTE).astype(np.int16)
+    tick = 1 if (clocks % SECOND).any() else SECOND
+    styles.setdefault(Style(is_date, 4 * is_date, False, True, True, False, "", tick), "")
+    return clocks
+
+
+def _conflict(style: Style, others: dict[Style, str]) -> str:
+    for other, example in others.copy().items():
+        if style.date != other.date or bool(style.year) != bool(other.year):
+            return f"and {example!r} do not both give a full date"
+        if style.zone != other.zone:
+            return (
+                f"and {example!r} cannot be put in order: give every time its offset, "
+                "as in +01:00, or none"
+            )
+    return ""
+
+
+def _runs(dates: NDArray[np.integer]) -> tuple[Integers, Integers, Integers, Integers]:
+    """The distinct dates and where each first is; then each run's date among those, and length."""
+    starts = np.concatenate([[0], np.flatnonzero(dates[1:] != dates[:-1]) + 1])
+    codes, firsts, runs = np.unique(dates[starts], return_index=True, return_inverse=True)
+    return codes.astype(np.int64), starts[firsts], runs, np.diff(starts, append=len(dates))
+
+
+def _day(code: int, dayfirst: bool, default_year: int) -> int | None:
+    year, month, day = abs(code) // 10000 or default_year, abs(code) // 100 % 100, abs(code) % 100
     try:
         date = datetime.date(year, *((day, month) if dayfirst and code < 0 else (month, day)))
     except ValueError:
         return None
-    return (date - _EPOCH).days if 1700 <= year <= 2250 else None
+    return (date - _EPOCH).days if year in _YEARS else None

@@ -1,143 +1,129 @@
 """Traces from files: a count for each slot, or a row for each event."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from queuesweep import limits
-from queuesweep.errors import listed
-from queuesweep.kernels.machinery.arrays import Floats
+from queuesweep.kernels.machinery.arrays import Floats, Integers
 from queuesweep.ranges import Range
 from queuesweep.tables import events
-from queuesweep.tables.cells import Cells
-from queuesweep.tables.clocks import time_columns
+from queuesweep.tables.clocks import ClockFinder, Column, Timing
 from queuesweep.tables.durations import roughly
+from queuesweep.tables.rows import Wanted
 from queuesweep.tables.series import Series
 from queuesweep.tables.slots import values_by_slot
-from queuesweep.tables.times import TimeColumn, Times
+from queuesweep.tables.table import Arrays, Piece
 
 _COUNT = Range(0, whole=True, text="a whole number, 0 or more; size turns amounts into customers")
 _AMOUNT = Range(0)
 
 
-class Timing(NamedTuple):
-    """How to find the slot of each event: the options of `read_trace`, lengths in nanoseconds."""
-
-    slot: int
-    time: str | int | None
-    unit: int | None
-    gaps: bool
-    dayfirst: bool | None
-
-
 def counts_in(
-    table: Series, timing: Timing | None, count: str | int | None, size: float | None
+    table: Series, slot: int | None, timing: Timing, count: Column | None, size: float | None
 ) -> NDArray[Any]:
-    """The count in each slot. With no `timing`, each row of the table is a slot."""
-    if timing is None:
+    """The count in each slot of so many nanoseconds. With none, each row of the table is a slot."""
+    if slot is None:
         counts = _by_slot(table, count, size)
     else:
-        columns = time_columns(table, timing.time, count, timing.unit, timing.gaps, timing.dayfirst)
-        counts = _by_event(table, timing.slot, columns, count, timing.gaps, size)
+        counts = _by_event(table, slot, timing, count, size)
     if len(counts) > limits.TRACE_SLOTS:
-        raise table.error(0, f"it has {len(counts):,} slots, and can have {limits.TRACE_SLOTS:,}")
+        raise table.error(
+            None, f"it has {len(counts):,} slots, and can have {limits.TRACE_SLOTS:,}"
+        )
     if counts.max() > limits.CAPACITY:
         raise table.error(
-            0,
+            None,
             f"slot {counts.argmax():,} has the count {counts.max():,.0f}, and can have "
             f"{limits.CAPACITY:,}; size turns amounts into customers",
         )
     return counts
 
 
-def _names(table: Series, places: list[int]) -> str:
-    return listed(repr(table.header[place]) for place in places)
-
-
-def _by_slot(table: Series, count: str | int | None, size: float | None) -> Floats:
+def _by_slot(table: Series, count: Column | None, size: float | None) -> Floats:
     places = table.value_columns() if count is None else [table.place_of(count)]
     if not places:
         cause = 'it has times, but no counts: for a file of events, give slot, as in slot = "1ms"'
-        raise table.error(0, cause)
+        raise table.error(None, cause)
     if len(places) > 1:
         raise table.error(
-            0,
-            f"it has the columns {_names(table, places)}: say which to read with count, or give "
+            None,
+            f"it has the columns {table.names(places)}: say which to read with count, or give "
             "slot if each row is an event",
         )
     (values,) = values_by_slot(table, places, _COUNT if size is None else _AMOUNT, ordered=True)
+    table.note_columns("counts", places)
     events.doubt_growth(table, places[0], values, ", or slot and unit if they are times")
     return values if size is None else events.customers(values, None, size)
 
 
-def _read(
-    table: Series, columns: list[TimeColumn], counted: int | None, *, gaps: bool, whole: bool = True
-) -> tuple[Times, Floats | None]:
-    def batch(cells: Cells) -> list[Any]:
-        found: list[Any] = []
-        for column in columns:
-            own = cells.columns([column.place])
-            # No gap leads to the first event.
-            table.refuse_empty(own, skipped=int(gaps and own.rows[0] == table.layout.sample[0][0]))
-            with table.blaming(own):
-                found += column.batch(own)
-        if counted is not None:
-            table.refuse_empty(own := cells.columns([counted]))
-            kind = _COUNT if whole else _AMOUNT
-            found.append(table.check(own, table.numbers(own, whole=whole), kind))
-        return found
-
-    arrays = table.gather(batch)
-    amounts = None if counted is None else arrays.pop().ravel()
-    times, *dates = (own.joined(*arrays[2 * at : 2 * at + 2]) for at, own in enumerate(columns))
-    for date in dates:
-        times.nanoseconds[:] += date.nanoseconds
-    return times, amounts
-
-
 def _by_event(
-    table: Series,
-    slot: int,
-    columns: list[TimeColumn],
-    count: str | int | None,
-    gaps: bool,
-    size: float | None,
+    table: Series, slot: int, timing: Timing, count: Column | None, size: float | None
 ) -> NDArray[Any]:
-    timed = [column.place for column in columns]
-    each_one = str(count) == "1" and table.places.get("1", timed[0]) in timed
-    counted = None if count is None or each_one else table.place_of(count)
+    # A count of 1 says that each row is one event, unless a column of numbers has that name.
+    taken = [] if count is None or str(count) == "1" else [table.place_of(count)]
+    clock = ClockFinder(table, timing, taken).clock()
     beside = [
         place
-        for place in table.places.values()
-        if place not in timed and table.holds_numbers(place) and not table.is_clock(place)
+        for place in table.named
+        if place not in clock.own and table.holds_numbers(place) and not table.is_clock(place)
     ]
+    if str(count) == "1":
+        taken = [place for place in beside if table.header[place] == "1"]
     if size is not None and count is None:
-        cause = f"size needs count, the column with the amounts; it has {_names(table, beside)}"
-        raise table.error(0, cause)
-    times, amounts = _read(table, columns, counted, gaps=gaps, whole=size is None)
-    moments = events.elapsed(
-        table, events.from_gaps(table, timed[0], times) if gaps else times, slot
-    )
+        cause = f"size needs count, the column with the amounts; it has {table.names(beside)}"
+        raise table.error(None, cause)
+
+    def read(piece: Piece) -> Arrays:
+        found = clock.read(piece, can_be_zero=timing.gaps)
+        if taken:
+            kind = _COUNT if size is None else _AMOUNT
+            found["amounts"] = table.numbers(piece.cells(taken), kind)[:, 0]
+        return found
+
+    arrays = table.gather(Wanted([*clock.places, *taken], clock.key, totals=True), read)
+    amounts, times = arrays.pop("amounts", None), clock.times(arrays)
+    times = events.from_gaps(table, clock.place, times) if timing.gaps else times
+    table.note_times(clock, times)
+    moments = events.elapsed(table, times, slot)
     del times
-    if counted is not None or (beside and count is None):
-        unordered = (moments[1:] < moments[:-1]).any()
-        ordered = np.sort(moments) if unordered else moments
-        spacing = events.spacing_of(events.distinct(ordered) if counted is None else ordered)
-        if spacing and counted is None:
-            raise table.error(
-                0,
-                f"the rows are evenly spaced, {roughly(spacing.step)} apart, so they are likely to "
-                f"hold counts, in {_names(table, beside)}: say count = "
-                f'"{table.header[beside[0]]}", or count = 1 if each row is one event',
-            )
-        if spacing:
-            events.doubt_spacing(table, spacing, slot, moments)
-        if counted is not None and amounts is not None:
-            # Any part of a counter's readings grows too.
-            order = np.argsort(moments[:100_000], kind="stable")
-            events.doubt_growth(table, counted, amounts[order])
+    if amounts is not None:
+        table.note_columns("counts", taken)
+    elif beside and count is None and not _is_text_log(table):
+        _refuse_uncounted(table, moments, beside)
+    if amounts is None or not _doubt_counts(table, slot, moments, taken[0], amounts):
+        events.doubt_resolution(table, clock.place, moments, slot, clock.tick)
     slots = np.floor_divide(moments, slot, out=moments)
     if size is None:
         return np.bincount(slots, amounts)
     return events.customers(np.ones(len(slots)) if amounts is None else amounts, slots, size)
+
+
+def _is_text_log(table: Series) -> bool:
+    """Lines of words with no header are events, however evenly they come."""
+    wordy = [p for p in table.named if not table.holds_numbers(p) and not table.holds_dates(p)]
+    return table.layout.numbered and len(wordy) > 2
+
+
+def _in_order(moments: Integers) -> Integers:
+    return np.sort(moments) if (moments[1:] < moments[:-1]).any() else moments
+
+
+def _doubt_counts(table: Series, slot: int, moments: Integers, place: int, amounts: Floats) -> bool:
+    """Returns whether the rows are evenly spaced."""
+    if spacing := events.spacing_of(_in_order(moments)):
+        events.doubt_spacing(table, spacing, slot, moments)
+    # Any part of a counter's readings grows too.
+    events.doubt_growth(table, place, amounts[np.argsort(moments[:100_000], kind="stable")])
+    return spacing is not None
+
+
+def _refuse_uncounted(table: Series, moments: Integers, beside: list[int]) -> None:
+    if spacing := events.spacing_of(events.distinct(_in_order(moments))):
+        raise table.error(
+            None,
+            f"the rows are evenly spaced, {roughly(spacing.step)} apart, so they are likely to "
+            f"hold counts, in {table.names(beside)}: say count = "
+            f'"{table.header[beside[0]]}", or count = 1 if each row is one event',
+        )

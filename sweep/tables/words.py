@@ -22,6 +22,27 @@ _TIME = re.compile(
     r"\b(time|timestamp|datetime|date|epoch|ts|tstamp|when|zeit|zeitstempel|uhrzeit|datum|heure|"
     r"fecha|hora|elapsed|clock)\b|^t\b|^[numµ]?s$|^(milli|micro|nano)?sec(ond)?s?$|time(stamp)?$"
 )
+_INSTANT = re.compile(
+    r"\b(start\w*|begin\w*|from|end\w*|stop|finish\w*|at|entry|exit|arriv\w*|interval)\b"
+)
+_DURATION = re.compile(
+    r"\b(duration|dur|\w*dauer|durée|duración|length|elapsed|latency|delay|runtime|spent|talk|"
+    r"wait(ing)?|hold|handl(e|ing)|service|ring|wrap|aht|asa|att|acw|avg|average|mean|total)(time)?\b"
+)
+_DATE = re.compile(r"\b(date|datum|fecha|day|dt|ymd|yyyymmdd)\b")
+_ZONE = re.compile(r"\b(tz|time ?zone|(utc|gmt) ?offset)\b")
+_PARTS_OF_DATE = {
+    "year": "year|yr|jahr|année|año",
+    "month": "month|monat|mois|mes",
+    "day": "day|day of month|day (no|nr|number|index)|tag|jour|día",
+    "hour": "hour|hr|hh|hour of (the )?day|hour (beginning|ending)|stunde|heure|hora",
+    "minute": "minute|min|minuto",
+    "second": "second|sec|sekunde",
+}
+# Without these, "Start Date", "Start Time" and "Start Time Zone" have the same name.
+_NAMES_OF_PARTS = re.compile(
+    r"\b(date|day|time|timestamp|of|zone|timezone|tz|utc|offset|am|pm|ampm)\b"
+)
 _GAP = re.compile(r"\b(gaps?|delta|dt|iat|inter ?arrival|interval)\b")
 _POSITION = re.compile(
     r"|(slot|index|idx|id|row|no|nr|i|step|tick|sample|interval|period|minute|hour|day|unnamed)"
@@ -37,15 +58,17 @@ _STATISTIC = re.compile(
     re.IGNORECASE,
 )
 # How the cells that those two match begin.
-SUMMARY_STARTS = (
-    *("tot", "gra", "sub", "zwi", "sum", "ges", "("),
-    *("ave", "avg", "mea", "med", "min", "max", "cou", "std", "mit"),
-)
-COMMENT_STARTS = ("#", "---", "===", ":--", "+--", "```")
+SUMMARY_START = r"tot|gra|sub|zwi|sum|ges|\(|ave|avg|mea|med|min|max|cou|std|mit"
+COMMENT_START = r"[-#=+:`]"
 
 
 def is_value(cell: str) -> bool:
     return looks_numeric(cell) or date_spelling(cell) is not None
+
+
+def is_date(cell: str) -> bool:
+    """Or a time of day. A number such as 20260314 is not taken for one."""
+    return not looks_numeric(cell) and date_spelling(cell) is not None
 
 
 def is_error(cell: str) -> bool:
@@ -81,22 +104,67 @@ def are_units(cells: list[str]) -> bool:
     )
 
 
-def _words(name: str) -> str:
+def words_in(name: str) -> str:
+    """In lower case, with one space between them."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", _BRACKETS.sub("", name))
     return " ".join(re.findall(r"[^\W_]+", spaced.casefold()))
 
 
 def names_slots(name: str) -> bool:
     """Whether a name can only be that of a clock, whatever is in its column."""
-    return _words(name) in ("slot", "t", "time", "timestamp")
+    return words_in(name) in ("slot", "t", "time", "timestamp")
 
 
 def names_time(name: str) -> bool:
-    return bool(_TIME.search(_words(name)))
+    return bool(_TIME.search(words_in(name)))
+
+
+def names_date(name: str) -> bool:
+    return bool(_DATE.search(words_in(name)))
+
+
+def names_day(name: str) -> bool:
+    """Whether a name says that its column tells days apart, in whatever spelling."""
+    return bool(re.search(r"\b(date|datum|fecha)\b|^(week ?)?day( of week)?$", words_in(name)))
+
+
+def names_duration(name: str) -> bool:
+    return bool(_DURATION.search(words_in(name))) and not _INSTANT.search(words_in(name))
+
+
+def names_instant(name: str) -> bool:
+    return (names_time(name) or bool(_INSTANT.search(words_in(name)))) and not names_duration(name)
+
+
+def names_time_of_day(name: str) -> bool:
+    """Whether a column of plain numbers beside a date could say when in the day a row is."""
+    in_day = re.fullmatch(
+        r"((start|begin) )?(time|interval|period|slot|hhmm(ss)?)( .*day)?", words_in(name)
+    )
+    return bool(in_day) or part_of_date(name) in ("hour", "minute")
+
+
+def names_zone(name: str) -> bool:
+    return bool(_ZONE.search(words_in(name)))
+
+
+def may_name_zone(name: str) -> bool:
+    return names_zone(name) or bool(re.search(r"\b(zone|offset)\b", words_in(name)))
+
+
+def part_of_date(name: str) -> str:
+    """Such as "hour", for a name in the singular; otherwise empty."""
+    found = (part for part, names in _PARTS_OF_DATE.items() if re.fullmatch(names, words_in(name)))
+    return next(found, "")
+
+
+def subject_of(name: str) -> list[str]:
+    """What a column gives the date, the time or the zone of."""
+    return _NAMES_OF_PARTS.sub("", words_in(name)).split()
 
 
 def names_gaps(name: str) -> bool:
-    return bool(_GAP.search(_words(name)))
+    return bool(_GAP.search(words_in(name)))
 
 
 def names_clock(name: str) -> bool:
@@ -105,7 +173,7 @@ def names_clock(name: str) -> bool:
     return (
         bool(in_time_units)
         or names_time(name)
-        or (bool(name) and bool(_POSITION.fullmatch(_words(name))))
+        or (bool(name) and bool(_POSITION.fullmatch(words_in(name))))
     )
 
 
@@ -115,6 +183,20 @@ def is_total(cell: str) -> bool:
 
 def is_statistic(cell: str) -> bool:
     return bool(_STATISTIC.fullmatch(cell))
+
+
+def stands_for(cell: str, value: str | float) -> bool:
+    """Whether a cell has a value that `where` asks for. 200 is 200.0, and a day its midnight."""
+    if isinstance(value, str):
+        return cell == value or re.sub(r" 00:00:00(\.0+)?$", "", cell) == re.sub(
+            " 00:00:00$", "", value
+        )
+    if isinstance(value, bool):
+        return cell.casefold() in (str(value).casefold(), str(int(value)))
+    try:
+        return (int(cell) if cell.isdecimal() else float(cell.replace(",", "."))) == value
+    except ValueError:
+        return False
 
 
 def matching(name: str, choices: list[str]) -> str | None:

@@ -1,10 +1,7 @@
 """What the table reader makes of headers, comments, quotes, totals and workbooks."""
 
-import csv
 import datetime
-import io
 import re
-import sys
 import zipfile
 from pathlib import Path
 
@@ -18,7 +15,7 @@ import queuesweep as qs
 from checks import assert_same_values
 from queuesweep.inputs.case_files import cases_in
 from queuesweep.parameters.number import Number
-from queuesweep.tables.delimited import records, split_block, trimmed
+from queuesweep.tables.sources import Reading
 
 pytestmark = [pytest.mark.filterwarnings("error::UserWarning"), pytest.mark.usefixtures("folder")]
 NORTH = {"north": [0, 2 / 3, 1 / 3]}
@@ -123,25 +120,6 @@ def test_numbers_are_the_nearest_doubles(values, form, commas):
     text = "K;x\n" + "".join(f"1;{cell.translate(swapped)}\n" for cell in cells)
     found = qs.read_cases(saved(text), "geom", keep=["x"], decimal=",."[not commas])["K"].x
     assert found.values.tolist() == [float(cell.replace(",", "")) for cell in cells]
-
-
-@given(
-    st.lists(
-        st.lists(st.text('1a ,"é', max_size=3), min_size=2, max_size=2), min_size=1, max_size=5
-    ),
-    st.sampled_from([",", " ", "\t"]),
-    st.sampled_from(["\n", "\r\n", "\n\n"]),
-    st.booleans(),
-)
-def test_a_block_splits_as_its_rows_do(rows, delimiter, newline, raw):
-    text = io.StringIO()
-    csv.writer(text, delimiter=delimiter, lineterminator=newline).writerows(rows)
-    block = "".join(delimiter.join(row) + newline for row in rows) if raw else text.getvalue()
-    if cells := split_block(block.encode(), delimiter, 1):
-        strings = np.reshape(cells.strings(), cells.starts.shape).tolist()
-        found = [(row, trimmed(s)) for row, s in zip(cells.rows, strings, strict=True) if any(s)]
-        assert found == list(records(block.replace("\r", "").splitlines(), delimiter))
-        assert all(cell == cell.strip() for cell in cells.strings())
 
 
 def test_a_wide_table():
@@ -283,7 +261,7 @@ def test_the_choice_of_a_sheet():
 
 def test_a_formula_gives_its_saved_value():
     book = workbook(data=[["n"], [2], ["=A2+1"], [1]])
-    with pytest.raises(qs.InputError, match="the formula in A3 has no saved value"):
+    with pytest.raises(qs.InputError, match="row 3, column n: the formula has no saved value"):
         qs.read_trace(book)
     with zipfile.ZipFile(book) as source, zipfile.ZipFile("saved.xlsx", "w") as target:
         for name in source.namelist():
@@ -291,14 +269,44 @@ def test_a_formula_gives_its_saved_value():
     assert qs.read_trace("saved.xlsx").counts.tolist() == [2, 3, 1]
 
 
-def test_faults_in_a_workbook(monkeypatch):
+def test_faults_in_a_workbook():
     with pytest.raises(qs.InputError, match="sheet data, row 3, column n: '#N/A'"):
         qs.read_trace(workbook(data=[["n"], [2], ["#N/A"]]))
     with pytest.raises(qs.InputError, match="say which with decimal"):
         qs.read_trace(workbook(data=[["n"], [2], ["1.500"]]))
-    monkeypatch.setitem(sys.modules, "openpyxl", None)
-    with pytest.raises(qs.InputError, match=r"\[xlsx\]"):
+    with pytest.raises(qs.InputError, match="row 3, column a: '#REF!'"):
+        qs.read_laws(workbook(data=[["k", "a"], [0, 1], [1, "#REF!"]]))
+    book = openpyxl.load_workbook(workbook(data=[["n"], [2]]))
+    book.active["XFD1048576"] = "stray"
+    book.save("book.xlsx")
+    with pytest.raises(qs.InputError, match="too large a sheet: clear any stray cell"):
         qs.read_trace("book.xlsx")
+
+
+@pytest.mark.parametrize("suffix", ["xlsx", "ods", "xls"])
+def test_an_error_in_a_workbook_is_never_a_silent_zero(suffix):
+    """LibreOffice saved these. The column `broken` has =1/0, and `note` has =NA()."""
+    book = Path(__file__).parents[1] / "fixtures" / "workbooks" / f"tally.{suffix}"
+    assert qs.read_laws(book, values="counts", columns="sound") == {"sound": [1 / 8, 3 / 8, 1 / 2]}
+    with pytest.raises(qs.InputError, match=r"row 3, column broken: .*(#DIV/0!|holds an error)"):
+        qs.read_laws(book, values="counts")
+    assert qs.read_laws(book, values="counts", missing="zero")["broken"] == [1 / 4, 0, 3 / 4]
+    assert qs.read_trace(book, "12h", sheet="events").counts.tolist() == [1, 0, 1]
+
+
+def test_a_header_of_two_rows_and_times_at_midnight():
+    day, talk = datetime.datetime(2026, 3, 16), datetime.time(0, 4)
+    rows = [[day + datetime.timedelta(minutes=30 * at), at, talk, 5, talk] for at in range(4)]
+    book = workbook(data=[["From", "Sales", None, "Help"], [None, *["Calls", "AHT"] * 2], *rows])
+    assert qs.read_trace(book, "1h", count="Sales Calls").counts.tolist() == [1, 5]
+
+
+def test_the_limit_on_title_rows():
+    assert qs.read_laws(saved("A title\n" * 200 + "k,a\n0,1")) == {"a": [1]}
+    assert qs.read_trace(saved("A title\n" * 200 + "n\n0\n1")).counts.tolist() == [0, 1]
+    for read in (qs.read_laws, qs.read_trace):
+        with pytest.raises(qs.InputError, match="at most 200"):
+            read(saved("A title\n" * 900 + "k,a\n0,1"))
 
 
 @pytest.mark.parametrize("mark", ".,")
@@ -311,6 +319,6 @@ def test_long_columns_of_numbers_of_many_lengths(mark):
     rows = (f"{whole};{decimal}\n" for whole, decimal in zip(wholes, decimals, strict=True))
     text = "N;x\n" + "".join(rows).replace(".", mark)
     kinds = dict.fromkeys("Nx", Number(0))
-    found = cases_in(Path(saved(text)), kinds, {}, decimal=mark)
+    found = cases_in(Path(saved(text)), kinds, {}, Reading(decimal=mark))
     assert found["N"].values.tolist() == list(map(float, wholes))
     assert found["x"].values.tolist() == list(map(float, decimals))

@@ -171,7 +171,7 @@ def test_a_compressed_file_that_is_cut_short_or_too_large(monkeypatch):
 
 @pytest.mark.parametrize("newline", ["\n", "\r\n", "\r", "\r\r\n"])
 def test_a_file_of_many_blocks(newline, monkeypatch):
-    monkeypatch.setattr("queuesweep.tables.sources._BLOCK_ROWS", 1)
+    monkeypatch.setattr("queuesweep.tables.delimited._BLOCK_ROWS", 1)
     ticks = np.random.default_rng(0).integers(0, 10**7, 15_000).tolist()
     rows = [f'{tick / 1000},"a, b",{tick % 3}' for tick in ticks]
     rows[9000:9000] = ["# restarted", "time,note,n", "", '1,"on two\nlines",0']

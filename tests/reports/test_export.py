@@ -137,7 +137,6 @@ def test_measures_with_their_own_dimensions(cli):
 @pytest.mark.parametrize(
     ("module", "line", "extra"),
     [
-        ("pyarrow", "export out.nc -o t.parquet", "parquet"),
         ("openpyxl", "export out.nc -o t.xlsx", "xlsx"),
         ("matplotlib.figure", "plot out.nc", "plot"),
     ],

@@ -1,0 +1,68 @@
+"""What part of a time a column could hold, by its name and its first cells."""
+
+import enum
+import re
+from collections.abc import Sequence
+
+from queuesweep.tables import words
+from queuesweep.tables.dates import MONTH, ZONES, date_spelling, style_of, without_brackets
+from queuesweep.tables.numerals import looks_numeric
+
+_OFFSET = re.compile(r"(UTC|GMT)?[-+−][01]\d(?P<colon>:)?[0-5]\d")
+_NAMED_ZONE = re.compile(rf"{'|'.join(ZONES)}|[A-Z]\w+/[A-Za-z_/-]+|[-+][01]\d")
+_HALF = re.compile(r"[ap]\.?m\.?", re.IGNORECASE)
+_MONTH = re.compile(MONTH, re.IGNORECASE)
+_WEEKDAY = re.compile(r"(mon|tues?|wed(nes)?|thu(rs?)?|fri|sat(ur)?|sun)(day)?[.,]?", re.IGNORECASE)
+_INTERVAL = re.compile(r".*?(?<![\d:])(\d\d?):(\d\d) ?- ?(\d\d?):(\d\d)")
+
+
+class Role(enum.Enum):
+    MOMENT = "a date with its time of day"
+    DATE = "a date"
+    CLOCK = "a time of day"
+    DURATION = "a duration"
+    HALF = "AM or PM"
+    ZONE = "a zone"
+    MONTH = "a month's name"
+    WEEKDAY = "a day of the week"
+    NUMBER = "a number"
+    WORDS = "words"
+
+
+def role_of(name: str, cells: Sequence[str], *, compact: bool = False) -> Role:
+    """`name` is empty if there is no header. With `compact`, 20260314 is a date in any column."""
+    cells = [cell for cell in cells if not words.is_missing(cell)]
+    compact = (compact or words.names_date(name)) and all(map(date_spelling, cells))
+    found = [date_spelling(cell) for cell in cells if compact or not looks_numeric(cell)]
+    spellings = [spelling for spelling in found if spelling]
+    if not cells:
+        return Role.WORDS
+    if 2 * len(spellings) >= len(cells):
+        if not any(style_of(spelling).date for spelling in spellings):
+            return Role.DURATION if words.names_duration(name) else Role.CLOCK
+        fields = (s.groupdict().get(f) for s in spellings for f in ("hour", "minute", "second"))
+        return Role.MOMENT if any(int(field or 0) for field in fields) else Role.DATE
+    bare = [without_brackets(cell) for cell in cells]
+    offsets = [_OFFSET.fullmatch(cell) for cell in bare]
+    if all(offset and offset["colon"] for offset in offsets) or (
+        (not name or words.may_name_zone(name))
+        and all(o or _NAMED_ZONE.fullmatch(cell) for o, cell in zip(offsets, bare, strict=True))
+    ):
+        return Role.ZONE
+    for role, pattern in ((Role.HALF, _HALF), (Role.WEEKDAY, _WEEKDAY), (Role.MONTH, _MONTH)):
+        if all(map(pattern.fullmatch, bare)):
+            return role
+    return Role.NUMBER if 2 * sum(map(looks_numeric, bare)) >= len(bare) else Role.WORDS
+
+
+def are_intervals(cells: Sequence[str]) -> bool:
+    """Whether -09:30 in 09:00-09:30 is an end, which moves with the start, and not an offset."""
+    found = [_INTERVAL.fullmatch(cell) for cell in cells if words.is_date(cell)]
+    spans = {
+        (60 * int(parts[1]) + int(parts[2]), 60 * int(parts[3]) + int(parts[4]))
+        for parts in filter(None, found)
+    }
+    if not spans or not all(found) or (len(spans) == 1 and "T" in cells[0]):
+        return False
+    starts, ends = zip(*spans, strict=True)
+    return len(set(starts)) == len(set(ends)) or len(set(ends)) > 2
