@@ -39,7 +39,7 @@ def cases_in(
     def mark_missing(piece: Piece) -> None:
         for place in parameters if table.missing == "skip" else ():
             cells, is_numeric = piece.cells([place]), any(map(looks_numeric, table.sample(place)))
-            cells.refuse(cells.empty())
+            cells.refuse(cells.empty)
             for shape in cells.shapes:
                 if not looks_numeric(shape.text) if is_numeric else is_missing(shape.text):
                     cells.refuse(shape.where)

@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from queuesweep.kernels.machinery.arrays import Integers
-from queuesweep.tables.shapes import CellShape, shapes_of
+from queuesweep.tables.shapes import CellShape, lengths_of, shapes_of
 
 Row = tuple[int, list[str]]  # its number in the file, and its cells
 Flags = NDArray[np.bool_]
@@ -87,9 +87,12 @@ class Cells:
         except pa.ArrowInvalid:  # too large
             return None
 
+    @functools.cached_property
     def empty(self) -> Integers:
-        blank = self.values.is_null(nan_is_null=True) if self.typed else pc.equal(self.values, "")
-        return np.flatnonzero(flags(blank))
+        """The indices of those that are."""
+        if self.typed:
+            return np.flatnonzero(flags(self.values.is_null(nan_is_null=True)))
+        return np.flatnonzero(lengths_of(self.values) == 0)
 
     def error(self, index: int, cause: str) -> BadRow:
         column, row = divmod(int(index), len(self.rows))

@@ -112,15 +112,17 @@ class Stamps:
         self.shape, self.spelling, self.parts = shape, spelling, spelling.groupdict()
 
     def _field(self, name: str, width: int = 0) -> Any:
-        """An array, or 0 if it is not written. `width` cuts it, or fills it with zeros."""
+        """An array, or one number if all cells agree. `width` cuts it, or fills it with zeros."""
         if not (digits := self.parts.get(name)):
             return 0
         before = self.spelling.string[: self.spelling.start(name)]
         first, count = len(re.findall("[0-9]", before)), min(len(digits), width or len(digits))
-        field = self.shape.number(first, first + count)
+        field: Any = int(digits[:count])
+        if not self.shape.is_constant(first, first + count):
+            field = self.shape.number(first, first + count)
         return field * 10 ** (width - count) if width > count else field
 
-    def dates(self) -> Integers:
+    def dates(self) -> Integers | int:
         """As the digits YYYYMMDD, unchecked. An open order is given as written.
 
         A year that is not written is 0.
@@ -133,7 +135,7 @@ class Stamps:
             month = 1 + [bool(re.match(start, name.lower())) for start in _MONTHS].index(True)
         if self.parts.get("mark") == ".":
             month, day = day, month
-        dates: Integers = year * 10000 + month * 100 + day
+        dates: Integers | int = year * 10000 + month * 100 + day
         return dates
 
     def clocks(self) -> tuple[Integers | int, Flags]:
@@ -142,8 +144,9 @@ class Stamps:
         half = (self.parts.get("half") or "").lower()
         last_hour = {"a": 12, "p": 23}.get(half, 24 if self.parts.get("day") else 10**6)
         wrong = np.zeros(len(self.shape.where), bool)
-        wrong |= (hour > last_hour) | (minute > 59) | (second > 60)
-        wrong |= not half and bool(self.parts.get("end_half"))  # 11:30-12:00 PM
+        is_unclear = not half and bool(self.parts.get("end_half"))  # 11:30-12:00 PM
+        for fault in filter(np.any, (hour > last_hour, minute > 59, second > 60, is_unclear)):
+            wrong |= fault
         if half:
             hour = hour % 12 + 12 * (half == "p")
         seconds = (hour + 24 * self._field("days")) * 3600 + minute * 60 + second

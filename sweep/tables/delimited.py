@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from queuesweep import limits
-from queuesweep.tables.cells import STRAY, Batch, Flags, flags
+from queuesweep.tables.cells import STRAY, Batch, Flags, OpenQuote, flags
 from queuesweep.tables.layout import (
     SAMPLE_ROWS,
     Part,
@@ -21,11 +21,11 @@ from queuesweep.tables.layout import (
     layout_of_text,
 )
 from queuesweep.tables.quotes import QuoteFollower, Records
-from queuesweep.tables.records import cells_in, raw_cells
+from queuesweep.tables.records import LONE, cells_in, raw_cells
 from queuesweep.tables.shapes import characters_of, strings_of
 from queuesweep.tables.text import TextFile
 
-_BLOCK_ROWS = 2**17  # with fewer, threads spend their time handing over the GIL
+_BLOCK_ROWS = 2**18  # with fewer, threads spend their time handing over the GIL
 _MOST_COMMENTS = 20 * SAMPLE_ROWS
 Columns = dict[int, pa.Array]
 
@@ -71,22 +71,23 @@ class TextSource(Source):
             return cells_in(records().texts[at].as_py(), self.delimiter)
 
         has_quotes = b'"' in block
-        columns = None if self.delimiter == " " else self._parsed(block, places)
+        open_quotes: list[OpenQuote] = []
+        # Spaces come in runs, and a single column needs no splitting.
+        columns = None if self.delimiter in (" ", LONE) else self._parsed(block, places)
         count = -1 if columns is None else len(columns[places[0]])
         # Arrow says nothing of a quote that is still open at the end.
         is_closed = not block.count(b'"', block.rfind(b"\n", 0, -1) + 1) % 2
-        if columns is not None and count == lines and is_closed:
-            rows, odd, open_quotes = np.arange(first, first + lines), np.zeros(0, np.int64), []
-        else:
-            texts, rows, left_out, open_quotes = records()
-            if columns is None or count != len(rows) or left_out.any():
-                columns, left_out = self._ragged(texts, left_out, places, has_quotes)
-            rows, odd = rows[~left_out], rows[left_out]
-        if has_quotes or not block.isascii() or any(c.encode() in block for c in " \t\x1a\0"):
-            columns = {place: _tidied(column, count < lines) for place, column in columns.items()}
+        rows, odd = np.arange(first, first + lines), np.zeros(0, np.int64)
+        if columns is None or count < lines or not is_closed:
+            texts, rows, open_quotes = records()
+            if columns is None or count != len(rows) or open_quotes:
+                columns, ragged = self._cut(texts, places, has_quotes, is_ragged=columns is None)
+                if len(ragged):
+                    rows, odd = np.delete(rows, ragged), rows[ragged]
+        columns = {place: _tidied(column) for place, column in columns.items()}
         batch = Batch(columns, rows, whole_row, open_quotes)
         if has_quotes:  # Arrow does not see one that follows a space
-            late = np.logical_or.reduce([flags(pc.starts_with(c, '"')) for c in columns.values()])
+            late = np.logical_or.reduce(list(map(_quoted, columns.values())))
             batch, odd = batch.only(~late), np.concatenate([odd, rows[late]])
         return batch.with_rows([(row, whole_row(row)) for row in odd.tolist()], self.width)
 
@@ -115,7 +116,7 @@ class TextSource(Source):
                 ),
                 pyarrow.csv.ParseOptions(
                     delimiter=self.delimiter,
-                    newlines_in_values=True,
+                    newlines_in_values=b'"' in text,
                     invalid_row_handler=None if ragged is None else note,
                 ),
                 pyarrow.csv.ConvertOptions(
@@ -132,45 +133,58 @@ class TextSource(Source):
         }
         if len(surplus) > 1:
             found[self.width] = pc.binary_join_element_wise(*map(found.get, surplus), "")
-        empty = strings_of(np.zeros(len(table) + 1, np.int32), b"")
+        empty = _blanks(len(table))
         return {place: found.get(place, empty) for place in places}
 
-    def _ragged(
-        self, texts: pa.Array, left_out: Flags, places: Sequence[int], has_quotes: bool
-    ) -> tuple[Columns, Flags]:
-        """The cells of rows that may differ in width, and which rows are still to be split."""
-        kept = texts.filter(~left_out) if left_out.any() else texts
-        last = min(max(places) + 1, self.width)
+    def _cut(
+        self, texts: pa.Array, places: Sequence[int], has_quotes: bool, *, is_ragged: bool
+    ) -> tuple[Columns, list[int]]:
+        """The cells of rows that may differ in width, and the indices of rows that it left out."""
+        if is_ragged:
+            heads = self._unquoted(texts, range(max(places) + 1) if has_quotes else places)
+            # Quotes in the free text after the last column that is used need no parser.
+            if not has_quotes or not any(_quoted(_tidied(head)).any() for head in heads.values()):
+                return {place: heads[place] for place in places}, []
         if self.delimiter == " ":
-            kept = pc.ascii_trim_whitespace(kept)
-            cells = pc.ascii_split_whitespace(kept, max_splits=last)
-        else:
-            cells = pc.split_pattern(pc.ascii_rtrim(kept, "\n"), self.delimiter, max_splits=last)
-        starts, widths = cells.offsets.to_numpy()[:-1], cells.value_lengths().to_numpy()
-
-        def column(place: int) -> pa.Array:
-            return cells.values.take(pa.array(starts + place, mask=widths <= place)).fill_null("")
-
-        # Quotes in the free text after the last column that is used need no parser.
-        heads = range(max(places) + 1) if has_quotes else ()
-        if not any(
-            pc.any(pc.starts_with(pc.ascii_ltrim(column(p), " "), '"')).as_py() for p in heads
-        ):
-            columns = {place: column(place) for place in places}
-            if self.width in places:
-                columns[self.width] = pc.utf8_trim(columns[self.width], self.delimiter + STRAY)
-            return columns, left_out
-        if self.delimiter == " ":
-            kept = pc.binary_join(pc.ascii_split_whitespace(kept), " ")
-            kept = pc.binary_join_element_wise(kept, "", "\n")
+            words = pc.ascii_split_whitespace(pc.ascii_trim_whitespace(texts))
+            texts = pc.binary_join_element_wise(pc.binary_join(words, " "), "", "\n")
         ragged: list[int] = []
-        parsed = self._parsed(characters_of(kept).tobytes(), places, ragged)
-        if parsed is None or len(parsed[places[0]]) + len(ragged) != len(kept):
-            return Batch.of([], places, self.width).columns, np.ones(len(texts), bool)
-        left_out = left_out.copy()
-        left_out[np.flatnonzero(~left_out)[ragged]] = True
-        return parsed, left_out
+        parsed = self._parsed(characters_of(texts).tobytes(), places, ragged)
+        if parsed is None or len(parsed[places[0]]) + len(ragged) != len(texts):
+            return Batch.of([], places, self.width).columns, list(range(len(texts)))
+        return parsed, ragged
+
+    def _unquoted(self, texts: pa.Array, places: Sequence[int]) -> Columns:
+        """As if quotes meant nothing. A row can then have any width."""
+        if self.delimiter == LONE:
+            lines = pc.ascii_rtrim(texts, "\n")
+            return {place: _blanks(len(texts)) if place else lines for place in places}
+        most = min(max(places) + 1, self.width)
+        if self.delimiter == " ":
+            cells = pc.ascii_split_whitespace(pc.ascii_trim_whitespace(texts), max_splits=most)
+        else:
+            texts = pc.ascii_rtrim(texts, "\n" + self.delimiter)
+            cells = pc.split_pattern(texts, self.delimiter, max_splits=most)
+        starts, widths = cells.offsets.to_numpy()[:-1], cells.value_lengths().to_numpy()
+        return {
+            place: cells.values.take(pa.array(starts + place, mask=widths <= place)).fill_null("")
+            for place in places
+        }
 
 
-def _tidied(cells: pa.Array, has_breaks: bool) -> pa.Array:
-    return pc.utf8_trim(pc.replace_substring(cells, "\n", " ") if has_breaks else cells, STRAY)
+def _blanks(count: int) -> pa.Array:
+    return strings_of(np.zeros(count + 1, np.int32), b"")
+
+
+def _quoted(cells: pa.Array) -> Flags:
+    return flags(pc.starts_with(cells, '"'))
+
+
+def _tidied(cells: pa.Array) -> pa.Array:
+    # As signed bytes, all that could be stray is a space or less. Most columns have none of it.
+    characters = characters_of(cells).view(np.int8)
+    if (least := characters.min(initial=127)) > ord(" "):
+        return cells
+    if least < ord(" "):
+        return pc.utf8_trim(pc.replace_substring(cells, "\n", " "), STRAY)
+    return pc.ascii_trim(cells, " ")

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+import pyarrow.json
 
 from queuesweep.errors import InputError, shown
 from queuesweep.kernels.machinery.arrays import Integers
@@ -93,12 +94,12 @@ class FrameSource(Source):
                 "an open file, a list of those, a DataFrame, a Series or an array"
             )
         if getattr(data, "ndim", 1) not in (1, 2):
-            raise InputError(f"{self.label} has {data.ndim} dimensions, and a table has 1 or 2")
+            raise InputError(f"{self.label} has {np.ndim(data)} dimensions, and a table has 1 or 2")
         frame = pd.DataFrame(data)
         numbered = not isinstance(data, pd.DataFrame) and isinstance(frame.columns, pd.RangeIndex)
         names = [
             " ".join(map(str, name)) if isinstance(name, tuple) else str(name)
-            for name in (frame.columns + 1 if numbered else frame.columns)
+            for name in (range(1, frame.shape[1] + 1) if numbered else frame.columns)
         ]
         self._columns: list[Any] = [frame.iloc[:, at].array for at in range(len(names))]
         for level in reversed(range(frame.index.nlevels)):
@@ -126,11 +127,11 @@ class FrameSource(Source):
 
 class ParquetSource(Source):
     def __init__(self, file: DataFile) -> None:
-        import pyarrow.parquet  # slow
+        from pyarrow import parquet  # slow
 
         self.label = file.label
         with self._reading():
-            self._file = pyarrow.parquet.ParquetFile(pa.BufferReader(file.whole()))
+            self._file = parquet.ParquetFile(pa.BufferReader(file.whole()))
             names = self._file.schema_arrow.names
             head = next(self._file.iter_batches(SAMPLE_ROWS), None)
         columns = [] if head is None else list(map(_column, head.columns))
@@ -166,12 +167,16 @@ class JsonSource(Source):
             raise InputError(f"{self.label}, row {error.row}: {error}") from None
         self._names = list(dict.fromkeys(name for found in objects for name in found))
         columns = [_column([found.get(name) for found in objects]) for name in self._names]
+        self._types = [column.type for column in columns]
         self.layout = _layout(self._names, columns, rows)
 
     def body(self, places: Sequence[int]) -> Iterator[Part]:
+        names = {place: self._names[place] for place in places if place < len(self._names)}
+
         def part(block: bytes, first: int) -> Batch:
+            if found := self._parsed(block, names):
+                return _batch(found, np.arange(first, first + block.count(b"\n")), places)
             rows, objects = _objects(block.decode().split("\n"), first)
-            names = {place: self._names[place] for place in places if place < len(self._names)}
             columns = {at: [found.get(name) for found in objects] for at, name in names.items()}
             return _batch(columns, rows, places)
 
@@ -179,6 +184,22 @@ class JsonSource(Source):
         for block in self.text.blocks(_JSON_BLOCK_BYTES):
             yield functools.partial(part, block, row)
             row += block.count(b"\n")
+
+    def _parsed(self, block: bytes, names: Mapping[int, str]) -> dict[int, pa.Array] | None:
+        """By Arrow, which is ten times as fast, if every line has the types of the first ones."""
+        if any("." in name for name in names.values()):
+            return None
+        schema = pa.schema({name: self._types[place] for place, name in names.items()})
+        try:
+            table = pyarrow.json.read_json(
+                pa.py_buffer(block),
+                pyarrow.json.ReadOptions(use_threads=False, block_size=len(block) + 1),
+                pyarrow.json.ParseOptions(schema, unexpected_field_behavior="ignore"),
+            )
+        except pa.ArrowException:
+            return None
+        is_whole = len(table) == block.count(b"\n") and block.endswith(b"\n")
+        return {place: table[name] for place, name in names.items()} if is_whole else None
 
 
 def _objects(lines: Sequence[str], first: int) -> tuple[Integers, list[dict[str, Any]]]:

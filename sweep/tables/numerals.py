@@ -133,10 +133,11 @@ class Convention:
 def nearest_doubles(shape: CellShape, spelling: Spelling) -> Floats:
     if spelling is INFINITE:
         return np.full(len(shape.where), math.inf)
+    values: Floats
     power = spelling.point - spelling.digits
     if spelling.digits <= 15 and abs(power) <= 22:
         # Both operands are exact, so the result is rounded once.
-        whole = shape.number(0, spelling.digits)
+        whole = shape.number(0, spelling.digits).astype(np.float64)
         values = whole * 10.0**power if power > 0 else whole / 10.0**-power
     else:
         suffix = np.frombuffer(f"e{power}".encode(), np.uint8)
@@ -150,7 +151,8 @@ def nearest_doubles(shape: CellShape, spelling: Spelling) -> Floats:
 
 def exceeds(shape: CellShape, spelling: Spelling, bound: float) -> Flags:
     """Whether each number is larger than that, with or without its sign."""
-    if spelling is not INFINITE and spelling.point < math.log10(bound):
+    leading = math.inf if spelling is INFINITE else shape.largest_first_digit() + 1
+    if math.log10(leading) + spelling.point - 1 <= math.log10(bound):
         return np.zeros(len(shape.where), bool)
     return np.abs(nearest_doubles(shape, spelling)) > bound
 

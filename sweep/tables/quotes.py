@@ -18,12 +18,23 @@ _MOST_LINES_CARRIED = 1000
 
 
 class Records(NamedTuple):
-    """The text of each row that is not empty."""
+    """The text of each row that is not empty. A stray quote has become an apostrophe."""
 
     texts: pa.Array
     rows: Integers
-    stray: Flags  # it has a quote that is never closed
     open_quotes: list[OpenQuote]
+
+
+def _matching(lines: pa.Array, which: Integers, pattern: str) -> Flags:
+    return flags(pc.match_substring_regex(lines.take(which), pattern))
+
+
+def _within(starts: Integers, stops: Integers, count: int) -> Flags:
+    """Whether each of `count` lines is in one of some ranges."""
+    steps = np.zeros(count + 1, np.int8)
+    steps[starts] += 1
+    steps[stops] -= 1
+    return np.cumsum(steps[:-1], dtype=np.int8) > 0
 
 
 class QuoteFollower:
@@ -58,53 +69,61 @@ class QuoteFollower:
         """Those of whole lines, of which the first has that number."""
         characters = np.frombuffer(block, np.uint8)
         starts = np.append(0, np.flatnonzero(characters == ord("\n")) + 1)
-        quotes = np.flatnonzero(characters == ord('"'))
-        odd = np.flatnonzero(np.diff(np.searchsorted(quotes, starts)) % 2)
-        spans, strays, open_quotes = self._pair(strings_of(starts, block), odd, first)
-        within = np.zeros(len(starts), np.int8)
-        for edge, step in enumerate((1, -1)):
-            within[np.array(spans[edge::2], np.int64) + 1] += step
-        lines = np.flatnonzero(np.cumsum(within) == 0)
-        texts, lines = strings_of(starts[lines], block), lines[:-1]
-        if not (filled := np.diff(starts)[lines] > 1).all():
+        lines = np.arange(len(starts))
+        open_quotes: list[OpenQuote] = []
+        if b'"' in block:
+            quoted = np.searchsorted(starts, np.flatnonzero(characters == ord('"')), "right") - 1
+            odd = np.flatnonzero(np.bincount(quoted) & 1)
+            spans, strays, open_quotes = self._pair(strings_of(starts, block), odd, first)
+            lines = np.flatnonzero(~_within(spans[::2] + 1, spans[1::2] + 1, len(starts)))
+            characters = characters.copy() if strays else characters
+            for line in strays:
+                stray = re.search(self.opens.encode(), block[starts[line] : starts[line + 1]])
+                assert stray
+                characters[block.index(b'"', starts[line] + stray.start())] = ord("'")
+        starts, lines = starts[lines] if len(lines) < len(starts) else starts, lines[:-1]
+        texts = strings_of(starts, characters)
+        if not (filled := np.diff(starts) > 1).all():
             texts, lines = texts.filter(filled), lines[filled]
-        return Records(texts, lines + first, np.isin(lines, strays), open_quotes)
+        return Records(texts, lines + first, open_quotes)
 
     def _pair(
         self, lines: pa.Array, odd: Integers, first: int
-    ) -> tuple[list[int], list[int], list[OpenQuote]]:
+    ) -> tuple[Integers, list[int], list[OpenQuote]]:
         """Goes through the lines that have an odd number of quotes.
 
         Returns the first and the last line of each row with several, one after the other; the lines
         with a stray quote; and the quotes to report.
         """
+        opens = _matching(lines, odd[::2], self.opens)
+        if not len(odd) % 2 and opens.all() and self._are_plain(lines, odd[::2], odd[1::2]).all():
+            return odd, [], []
+        is_closed = np.append(_matching(lines, odd[1:], self.closes), False)
+        is_plain, pairs = is_closed.copy(), np.flatnonzero(is_closed)
+        is_plain[pairs] = self._are_plain(lines, odd[pairs], odd[pairs + 1])
         spans: list[int] = []
         strays, reported = [], []
-        if not len(odd):
-            return spans, [], []
-        texts, numbers = lines.take(odd), odd.tolist()
-        opens = flags(pc.match_substring_regex(texts, self.opens))
-        is_closed = np.append(
-            flags(pc.match_substring_regex(texts, self.closes))[1:], False
-        ).tolist()
-        # If at most one of its lines could be a row, a span needs no closer look.
-        sign = r"\d[-:/.]\d" if self._is_anchor is is_date else r"\d" * (self._anchor is not None)
-        likely = np.cumsum(np.append(False, flags(pc.match_substring_regex(lines, sign))))
-        is_plain = (likely[odd[1:] + 1] - likely[odd[:-1]] < 2).tolist()
-        for at in np.flatnonzero(opens).tolist():
-            start, is_one, warning = numbers[at], is_closed[at], ""
+        for at in np.flatnonzero(_matching(lines, odd, self.opens)):
+            start, is_one, warning = int(odd[at]), is_closed[at], ""
             if spans and spans[-1] == start:
                 continue
             if is_one and not is_plain[at]:
-                is_one, warning = self._judge(lines[start : numbers[at + 1] + 1].to_pylist())
+                is_one, warning = self._judge(lines[start : odd[at + 1] + 1].to_pylist())
             if is_one:
-                spans += start, numbers[at + 1]
+                spans += start, odd[at + 1]
             else:
                 strays.append(start)
-            if (warning or not is_one) and not (line := texts[at].as_py()).startswith("#"):
-                place = len(cells_in(re.sub(self.opens, r"\1.", line), self.delimiter))
-                reported.append(OpenQuote(first + start, place - 1, warning))
-        return spans, strays, reported
+            if (warning or not is_one) and not (line := lines[start].as_py()).startswith("#"):
+                place = len(cells_in(re.sub(self.opens, r"\1.", line), self.delimiter)) - 1
+                reported.append(OpenQuote(first + start, place, warning))
+        return np.array(spans, np.int64), strays, reported
+
+    def _are_plain(self, lines: pa.Array, firsts: Integers, lasts: Integers) -> Flags:
+        """If at most one of its lines could be a row, a span needs no closer look."""
+        sign = r"\d[-:/.]\d" if self._is_anchor is is_date else r"\d" * (self._anchor is not None)
+        inside = np.flatnonzero(_within(firsts, lasts + 1, len(lines)))
+        likely = inside[_matching(lines, inside, sign)]
+        return np.searchsorted(likely, lasts, "right") - np.searchsorted(likely, firsts) < 2
 
     def _judge(self, lines: list[str]) -> tuple[bool, str]:
         """Whether lines between two quotes are one row, and a warning if that is in doubt."""

@@ -17,6 +17,7 @@ from queuesweep.tables.files import USE_PANDAS
 from queuesweep.tables.layout import Part, Source
 from queuesweep.tables.numerals import looks_numeric
 from queuesweep.tables.records import OPEN_QUOTE
+from queuesweep.tables.shapes import lengths_of
 from queuesweep.tables.words import is_value, matching
 
 
@@ -103,7 +104,7 @@ class Rows:
         found = np.zeros(len(batch), bool)
         key = None if wanted.key is None else batch.cells(wanted.key)
         if key is not None and not key.typed and key.integers is None:
-            found[key.empty()] = True
+            found[key.empty] = True
             for shape in key.shapes:
                 text = shape.text
                 if not is_value(text) and (text[0] in "#-" or not words.is_missing(text)):
@@ -199,7 +200,7 @@ class Rows:
         watched = self._watched(wanted)
         for place in watched if wanted.whole else watched[-1:]:
             if not (cells := batch.cells(place)).typed:
-                found |= pc.binary_length(cells.values).to_numpy() > 0
+                found |= lengths_of(cells.values) > 0
         if len(watched) == 2 and not wanted.whole and found.any():
             found &= flags(pc.match_substring_regex(batch.cells(watched[0]).texts, r"^\d"))
         return found

@@ -39,7 +39,7 @@ def values_by_slot(
     values = arrays.pop("values")
     if ordered and clock and not any(unreadable):
         _doubt_order(table, clock, arrays)
-    empty, preceding = table.empty_rows() if len(table.named) == 1 else ([], [])
+    empty, preceding = table.empty_rows()
     if len(empty) and table.missing == "zero":
         values = np.insert(values, preceding, 0, axis=0)
     elif len(empty) and (len(empty) < len(values) - 1 or table.missing):

@@ -36,6 +36,7 @@ from queuesweep.tables.threads import mapped
 
 # A row's number within its file is counted on from this times the file's index.
 _ROWS_TO_A_FILE = 2**40
+_ROOM = 2**25  # cells. Memory that is never touched is free, and fresh memory is slow to fill.
 Arrays = dict[Any, NDArray[Any]]
 
 
@@ -186,15 +187,14 @@ class Table:
             return self._chosen(batch)
 
         for index, file in enumerate(self._files):
-            used = [*wanted.places, *wanted.labels, *{wanted.key} - {None}]
+            used = [*wanted.places, *wanted.labels, *([] if wanted.key is None else [wanted.key])]
             own = {place: self._place_in(file, place) for place in used}
             if wanted.whole and index and len(list(filter(None, file.header))) > len(self.named):
                 raise InputError(f"{file.label} has more columns than {self._files[0].label}")
             places, labels = ([own[p] for p in some] for some in (wanted.places, wanted.labels))
+            key = None if wanted.key is None else own[wanted.key]
             with self.blaming(index):
-                for part in file.body(
-                    replace(wanted, places=places, labels=labels, key=own.get(wanted.key))
-                ):
+                for part in file.body(replace(wanted, places=places, labels=labels, key=key)):
                     yield functools.partial(renumbered, part, index, own)
 
     def _place_in(self, file: Rows, place: int) -> int:
@@ -245,21 +245,19 @@ class Table:
 
     def gather(self, wanted: Wanted, work: Callable[[Piece], Arrays]) -> Arrays:
         """The arrays that `work` makes of each piece, joined. One that it leaves out is zeros."""
-        parts = [
-            {name: array[~piece.skipped] for name, array in arrays.items()}
-            if piece.skipped.any()
-            else arrays
-            for piece, arrays in self.pieces(wanted, work)
-        ]
-        wholes = {name: array[:0] for arrays in parts for name, array in arrays.items()}
-        for name, kind in wholes.items():
-            wholes[name] = np.zeros((len(self), *kind.shape[1:]), kind.dtype)
-            start = 0
-            for rows, arrays in zip(self._rows, parts, strict=True):
-                if name in arrays:
-                    wholes[name][start : start + len(rows)] = arrays.pop(name)
-                start += len(rows)
-        return wholes
+        wholes: Arrays = {}
+        start = room = 0
+        for piece, arrays in self.pieces(wanted, work):
+            kept = ~piece.skipped if piece.skipped.any() else slice(None)
+            if (stop := start + len(piece.rows[kept])) > room:
+                room = max(2 * stop, _ROOM // len(wanted.places)) if start else stop
+                wholes = {name: _with_room(whole[:start], room) for name, whole in wholes.items()}
+            for name, array in arrays.items():
+                if name not in wholes:
+                    wholes[name] = _with_room(array[:0], room)
+                wholes[name][start:stop] = array[kept]
+            start = stop
+        return {name: whole[:start] for name, whole in wholes.items()}
 
     def __len__(self) -> int:
         """The rows that have been read."""
@@ -274,8 +272,9 @@ class Table:
         return int(rows[index])
 
     def empty_rows(self) -> tuple[Integers, Integers]:
-        """Those between the rows that have been read: their numbers, and how many rows precede."""
-        if self._choices or self._rows[-1][-1] - self._rows[0][0] + 1 <= len(self):
+        """Those within a single column: their numbers, and how many rows read precede each."""
+        is_full = self._rows[-1][-1] - self._rows[0][0] + 1 <= len(self)
+        if is_full or self._choices or len(self.named) > 1:
             return np.zeros(0, np.int64), np.zeros(0, np.int64)
         rows = np.concatenate([np.asarray(part) for part in self._rows])
         steps = np.diff(rows)
@@ -366,7 +365,7 @@ class Table:
                         columns = np.unique(shape.where // len(cells.rows))
                         percent.update(cells.places[column] for column in columns)
             is_allowed = blank is not None and cells.missing is None
-            values[empty := cells.empty()] = blank if is_allowed else 0
+            values[empty := cells.empty] = blank if is_allowed else 0
             cells.refuse(empty[:0] if is_allowed else empty)
         if kind and not kind.contains_exactly(values):
             wrong = kind.violations(values) & ~np.isnan(values)
@@ -374,3 +373,9 @@ class Table:
             for index in np.flatnonzero(wrong)[:1]:
                 raise cells.error(index, str(kind.refusal("the value", values[index])))
         return values.reshape(len(cells.places), -1).T
+
+
+def _with_room(values: NDArray[Any], rows: int) -> NDArray[Any]:
+    larger = np.zeros((rows, *values.shape[1:]), values.dtype)
+    larger[: len(values)] = values
+    return larger

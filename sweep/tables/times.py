@@ -136,7 +136,7 @@ class NumericClock(Clock):
 
 def _empty_cells(table: Table, cells: Cells, are_gaps: bool) -> Integers:
     """No gap leads to the first event."""
-    empty = np.zeros(0, np.int64) if cells.integers is not None else cells.empty()
+    empty = cells.empty
     return empty[cells.rows[empty] != table.layout.sample[0][0]] if are_gaps else empty
 
 
@@ -178,24 +178,31 @@ class DateClock(Clock):
         return self._has("date")
 
     def _read(self, piece: Piece, can_be_zero: bool) -> Arrays:
-        """With dates as YYYYMMDD, negative where the month and the day may be swapped."""
-        found: Arrays = {"clocks": np.zeros(len(piece), np.int64)}
+        """The `clocks` are in UTC, if their `offsets` are known.
+
+        Dates that are yet to be added are YYYYMMDD, and negative if the day may come first.
+        """
+        found: Arrays = {}
         for term, styles in zip(self.terms, self._styles, strict=True):
             cells = piece.cells(term.places, can_be_zero=can_be_zero, joiner=term.joiner)
             cells.refuse(_empty_cells(self.table, cells, can_be_zero))
             if term.unit == HHMMSS:
-                clocks = self._spelled_clocks(cells)
+                own = {"clocks": self._spelled_clocks(cells)}
             elif term.unit is not None:
-                clocks = scaled(self.table, cells, term.unit)["nanoseconds"]
+                own = {"clocks": scaled(self.table, cells, term.unit)["nanoseconds"]}
             elif pa.types.is_temporal(cells.values.type):
-                clocks = _typed_clocks(cells, found, styles)
+                own = _typed_clocks(cells, styles)
             else:
-                clocks = self._written_clocks(cells, term, found, styles)
+                own = _written_clocks(cells, term, styles)
+            if len(self.terms) > 1 and "offsets" in own:  # only the last term's offsets count
+                own["clocks"] = own["clocks"] + own["offsets"] * np.int64(MINUTE)
             if term is not self.terms[-1] and any(style.date for style in styles):
-                for index in np.flatnonzero(clocks % DAY)[:1]:
+                for index in np.flatnonzero(own["clocks"] % DAY)[:1]:
                     cause = "it has a time of day already, so no other column can be added to it"
                     raise cells.error(index, cause)
-            found["clocks"] += clocks
+            found |= own | {"clocks": found["clocks"] + own["clocks"]} if found else own
+        if len(self.terms) > 1 and "offsets" in found:
+            found["clocks"] -= found["offsets"] * np.int64(MINUTE)
         return found
 
     def _spelled_clocks(self, cells: Cells) -> Integers:
@@ -205,34 +212,7 @@ class DateClock(Clock):
         minutes, seconds = np.divmod(rest, 100)
         wrong = (hours < 0) | (hours > 24) | (minutes > 59) | (seconds > 60)
         cells.refuse(np.flatnonzero(wrong), "is not a time of day, such as 0930")
-        return hours * HOUR + minutes * MINUTE + seconds * SECOND
-
-    def _written_clocks(
-        self, cells: Cells, term: Term, found: Arrays, styles: dict[Style, str]
-    ) -> Integers:
-        clocks = np.zeros(len(cells), np.int64)
-        for shape in cells.shapes:
-            if (spelling := date_spelling(shape.text)) is None:
-                cells.refuse(shape.where, "is not a date or a time of day")
-                continue
-            style, stamps = style_of(spelling), Stamps(shape, spelling)
-            style = style._replace(zone="") if term.intervals else style
-            if cause := _conflict(style, styles):
-                raise cells.error(shape.where[0], f"{shape.text!r} {cause}")
-            styles.setdefault(style, shape.text)
-            own, wrong = stamps.clocks()
-            cells.refuse(shape.where[wrong], "is not a time of day")
-            shape.put(clocks, own)
-            if style.zone == "UTC":
-                shape.put(
-                    found.setdefault("offsets", np.zeros(len(cells), np.int16)), stamps.offsets()
-                )
-            if style.date:
-                dates = stamps.dates() * (-1 if style.open_order else 1)
-                shape.put(found.setdefault("dates", np.zeros(len(cells), np.int32)), dates)
-                for code in _runs(dates)[0].tolist() if cells.missing == "skip" else ():
-                    if _day(code, False, 2000) is None and _day(code, True, 2000) is None:
-                        cells.refuse(shape.where[dates == code])
+        clocks: Integers = hours * HOUR + minutes * MINUTE + seconds * SECOND
         return clocks
 
     def _times(self, arrays: Arrays) -> Times:
@@ -248,13 +228,11 @@ class DateClock(Clock):
             year = 2000 if {229, -229, -2902} & set(codes.tolist()) else 2001
             year_length += DAY * (year == 2000)
             days = self._days(dict(zip(codes.tolist(), firsts.tolist(), strict=True)), year)
-            times += (np.array(days) * DAY)[runs].repeat(lengths)
+            midnights = (np.array(days) * DAY)[runs]
+            times += midnights.repeat(lengths) if len(runs) > 1 else midnights
         for zone in {style.zone for style in styles if "/" in style.zone and self.has_date}:
-            offsets = ((times - self._in_utc(times, zone)) // MINUTE).astype(np.int16)
-        if offsets is not None and offsets.any():
-            times -= (
-                offsets.astype(np.int64) * MINUTE if np.ptp(offsets) else int(offsets[0]) * MINUTE
-            )
+            local, times = times, self._in_utc(times, zone)
+            offsets = (local - times) // MINUTE
         counts_days = any(term.unit == DAY for term in self.terms)
         if self.wraps and not self.has_year and not counts_days:
             hourly = not self._has("hour") and len(self.terms) == 1
@@ -303,7 +281,7 @@ class DateClock(Clock):
         except Exception as error:  # its kind depends on the version of pandas
             cause = f"the times do not fit the zone {zone} ({error}): give them offsets"
             raise self._error(cause) from None
-        return local.to_numpy("M8[ns]").view(np.int64)
+        return local.to_numpy("M8[ns]").view(np.int64).copy()
 
     def _unwrap(self, times: Integers, period: int) -> None:
         """Times with no date start again at midnight, which shows if the rows are in order."""
@@ -350,28 +328,56 @@ def nanoseconds_in(cells: Cells, values: pa.Array) -> Integers:
     return found
 
 
-def _typed_clocks(cells: Cells, found: Arrays, styles: dict[Style, str]) -> Integers:
-    """Whole timestamps as their clocks showed them, or durations."""
+def _typed_clocks(cells: Cells, styles: dict[Style, str]) -> Arrays:
     values = cells.values
-    is_date, zone = pa.types.is_timestamp(values.type), getattr(values.type, "tz", None)
-    clocks = nanoseconds_in(cells, pc.local_timestamp(values) if zone else values)
-    if zone:
-        found["offsets"] = ((clocks - nanoseconds_in(cells, values)) // MINUTE).astype(np.int16)
-    tick = 1 if (clocks % SECOND).any() else SECOND
-    styles.setdefault(Style(is_date, 4 * is_date, False, True, True, False, "", tick), "")
-    return clocks
+    found: Arrays = {"clocks": nanoseconds_in(cells, values)}
+    if getattr(values.type, "tz", None):
+        local = nanoseconds_in(cells, pc.local_timestamp(values))
+        found["offsets"] = ((local - found["clocks"]) // MINUTE).astype(np.int16)
+    is_date, tick = (
+        pa.types.is_timestamp(values.type),
+        1 if (found["clocks"] % SECOND).any() else SECOND,
+    )
+    zone = "UTC" * ("offsets" in found)
+    style = Style(is_date, 4 * is_date, False, True, True, False, zone, tick)
+    _add_style(styles, style, cells, 0)
+    return found
 
 
-def _conflict(style: Style, others: dict[Style, str]) -> str:
-    for other, example in others.copy().items():
+def _written_clocks(cells: Cells, term: Term, styles: dict[Style, str]) -> Arrays:
+    found: Arrays = {"clocks": np.zeros(len(cells), np.int64)}
+    for shape in cells.shapes:
+        if (spelling := date_spelling(shape.text)) is None:
+            cells.refuse(shape.where, "is not a date or a time of day")
+            continue
+        style, stamps = style_of(spelling), Stamps(shape, spelling)
+        style = style._replace(zone="") if term.intervals else style
+        _add_style(styles, style, cells, shape.where[0])
+        offsets = stamps.offsets() if style.zone == "UTC" else 0
+        clocks, wrong = stamps.clocks()
+        cells.refuse(shape.where[wrong], "is not a time of day")
+        shape.put(found["clocks"], clocks - offsets * MINUTE)
+        if style.zone == "UTC":
+            shape.put(found.setdefault("offsets", np.zeros(len(cells), np.int16)), offsets)
+        if style.date:
+            dates = np.atleast_1d(stamps.dates()) * (-1 if style.open_order else 1)
+            shape.put(found.setdefault("dates", np.zeros(len(cells), np.int32)), dates)
+            for code in _runs(dates)[0].tolist() if cells.missing == "skip" else ():
+                if all(_day(code, dayfirst, 2000) is None for dayfirst in (False, True)):
+                    cells.refuse(shape.where[np.broadcast_to(dates == code, len(shape.where))])
+    return found
+
+
+def _add_style(styles: dict[Style, str], style: Style, cells: Cells, index: int) -> None:
+    """Refuses one that does not go with the others. Each is kept with an example."""
+    (cell,) = cells.values[index : index + 1].cast(pa.string()).to_pylist()
+    for other, example in styles.copy().items():
         if style.date != other.date or bool(style.year) != bool(other.year):
-            return f"and {example!r} do not both give a full date"
+            raise cells.error(index, f"{cell!r} and {example!r} do not both give a full date")
         if style.zone != other.zone:
-            return (
-                f"and {example!r} cannot be put in order: give every time its offset, "
-                "as in +01:00, or none"
-            )
-    return ""
+            cause = "cannot be put in order: give every time its offset, as in +01:00, or none"
+            raise cells.error(index, f"{cell!r} and {example!r} {cause}")
+    styles.setdefault(style, cell)
 
 
 def _runs(dates: NDArray[np.integer]) -> tuple[Integers, Integers, Integers, Integers]:

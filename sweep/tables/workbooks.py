@@ -142,7 +142,7 @@ class SheetSource(Source):
 
     def body(self, places: Sequence[int]) -> Iterator[Part]:
         width, first = len(self.layout.header), self.layout.sample[0][0]
-        rows = (row for row in self._rows(self.name) if row[0] >= first)
+        rows: Iterator[Row] = (row for row in self._rows(self.name) if row[0] >= first)
         rows = rows if self._shows_errors else self._doubting_blanks(rows)
         while some := list(itertools.islice(rows, 1 + _BATCH_CELLS // width)):
             yield functools.partial(Batch.of, [row for row in some if row[1]], places, width)
