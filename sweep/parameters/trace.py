@@ -194,7 +194,7 @@ def read_trace(
     count : str or int, optional
         The column of counts, if there are several. Without it, an event counts 1.
     unit : {"ns", "us", "ms", "s", "min", "h", "d"}, optional
-        The unit of times that are plain numbers.
+        The unit of times that are plain numbers. A spreadsheet's serial dates are in "d".
     gaps : bool, default False
         Whether the times are those between one event and the next.
     size : float, optional

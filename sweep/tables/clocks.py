@@ -99,6 +99,9 @@ class ClockFinder:
             found = self._with(Role.DATE)  # and then its time of day
         else:
             found = self._with(*_DATED) or self._calendar(None)[-1:]
+            is_lone_clock = len(found) == 1 and self.roles[found[0]] is Role.CLOCK
+            if is_lone_clock and self.timing.unit and not self._is_sure_clock(found[0], []):
+                found = []  # it may be a duration, beside times that are numbers
         if len(found := found or timely or self._with(Role.DURATION) or valued) != 1:
             raise self.table.error(
                 None,
@@ -146,7 +149,8 @@ class ClockFinder:
             return [*date, *clock]
         style, cells = self._style(clock[0]), self.table.sample(clock[0])
         hours = [int(s["hour"] or 0) for s in filter(None, map(date_spelling, cells)) if style.hour]
-        if not style.half and style.hour and max(hours) <= 12:
+        is_bare = ":" in cells[0] and not (style.half or style.zone)
+        if is_bare and style.hour and max(hours) <= 12:
             clock += self._partner(clock, self._with(Role.HALF), "AM or PM", date)
         if not style.zone or are_intervals(cells):
             clock += self._zone_for(clock, date)
@@ -217,24 +221,18 @@ class ClockFinder:
             is_padded = all(re.fullmatch(r"\d{4}|\d{6}", c) for c in cells) and min(cells) < "1"
             return is_padded and words.names_instant(name) and self.timing.unit is None
         style = self._style(place)
-        if (
-            words.names_instant(name)
-            or style.half
-            or style.zone
-            or (not name and date[-1] + 1 == place)
-        ):
+        if words.names_instant(name) or style.half or style.zone:
             return True
-        # Otherwise they must be late in the day, or else rise through it.
-        rows = [
-            (row[:-1], row[-1].zfill(max(map(len, cells))))
-            for row in self.table.sample_rows([*date, place])
-        ]
-        rises = [a[1] < b[1] for a, b in itertools.pairwise(rows) if a[0] == b[0] and a[1] != b[1]]
-        hours = sorted(
-            int(s["hour"]) for s in filter(None, map(date_spelling, cells)) if style.hour
-        )
-        is_late = bool(hours) and 6 <= hours[len(hours) // 2] and hours[-1] <= 24
-        return is_late or (len(rises) > 2 and abs(2 * sum(rises) / len(rises) - 1) > 0.8)
+        hours = sorted(int(s["hour"] or 0) for s in map(date_spelling, cells) if s and style.hour)
+        if hours and hours[len(hours) // 2] >= 6 and hours[-1] <= 24:  # later than a call is long
+            return True
+        # Otherwise they must rise, or fall, through each day.
+        width, rows = max(map(len, cells)), self.table.sample_rows([*date, place])
+        pairs = [(a[-1], b[-1]) for a, b in itertools.pairwise(rows) if a[:-1] == b[:-1]]
+        rises = [a.zfill(width) < b.zfill(width) for a, b in pairs if a != b]
+        if not name and date and abs(place - date[-1]) == 1:
+            return bool(pairs) or self.table.layout.delimiter == " "
+        return len(rises) > bool(date) and abs(2 * sum(rises) / len(rises) - 1) > 0.8
 
     def _clock_for(self, date: list[int]) -> list[int]:
         numbers = [p for p in self._with(Role.NUMBER) if p not in date and not self.timing.by_day]

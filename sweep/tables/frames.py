@@ -202,12 +202,17 @@ class JsonSource(Source):
         return {place: table[name] for place, name in names.items()} if is_whole else None
 
 
+def is_json(line: str) -> bool:
+    """Whether a line is meant to be, and is not empty or a comment."""
+    return bool(text := line.strip(STRAY + "\n")) and not text.startswith(("#", "//", "```"))
+
+
 def _objects(lines: Sequence[str], first: int) -> tuple[Integers, list[dict[str, Any]]]:
     rows, objects = [], []
     for row, line in enumerate(lines, first):
-        if line := line.strip(STRAY + "\n"):
+        if is_json(line):
             try:
-                objects.append(_flat(json.loads(line, strict=False)))
+                objects.append(_flat(json.loads(line.strip(STRAY), strict=False)))
             except (ValueError, AttributeError, RecursionError):
                 cause = (
                     f"it is not one whole object, as in JSON Lines; for other JSON, {USE_PANDAS}"

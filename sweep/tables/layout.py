@@ -123,15 +123,12 @@ def _fit(layout: TableLayout, recognised: bool, decimal: str | None) -> tuple[fl
     if layout.sideways:
         return 1, bool(layout.header_row), False, 1, 2
     values = [[is_value(c) or words.is_missing(c) for c in cells[:50] if c] for cells in body]
-    # Beside a date, free text can make a row as wide as it likes.
-    sound = sum(
-        (
-            (len(cells) == width if layout.delimiter == " " else len(cells) <= width)
-            or (not recognised and any(map(is_date, cells[:width])))
-        )
-        and (recognised or any(found))
-        for cells, found in zip(body, values, strict=True)
-    )
+    sound = 0.0
+    for cells, found in zip(body, values, strict=True):
+        if len(cells) == width if layout.delimiter == " " else len(cells) <= width:
+            sound += recognised or any(found)
+        elif not recognised and any(map(is_date, cells[:width])):
+            sound += 0.9  # beside a date, free text can make a row as wide as it likes
     purity = sum(map(sum, values)) / max(sum(map(len, values)), 1)
     is_dated = layout.delimiter not in (LONE, " ") and _names_dates(layout.header, [*body, []][0])
     preference = width
@@ -216,7 +213,14 @@ def _any_header(rows: list[Row]) -> int | None:
         return 0 if 0 < len(rows) <= limits.TITLE_ROWS else None
     wide = [at for at, (_, cells) in enumerate(rows) if len(cells) > pattern[-1]]
     start = _first_data(rows, pattern)
-    if pattern[0]:  # beside labels, a row such as "Interval,5" or "day,1,2" looks like data
+    last = rows[wide[-1]][1]
+    if dated := [place for place in pattern if is_date(last[place])]:
+        # A row with a date where the last has it is data, but for a title above a plain header.
+        starts = [at for at in wide if is_date(rows[at][1][dated[0]])][:3]
+        headers = (at for at in starts if at and _is_plain_header(rows[at - 1][1], rows[at][1]))
+        start = next(headers, starts[0])
+        wide = [at for at in wide if len(rows[at][1]) > 1 or len(last) == 1]
+    elif pattern[0]:  # beside labels, a row such as "Interval,5" or "day,1,2" looks like data
         clocks = (at for at in wide if words.names_clock(rows[at][1][0]))
         if (clock := next(clocks, None)) is not None and not _is_labelled_data(rows, clock):
             start = _first_data(rows, pattern, clock)
@@ -241,9 +245,11 @@ def _any_header(rows: list[Row]) -> int | None:
 def _header_above_dates(rows: list[Row]) -> int | None:
     """For rows that have more cells than their header."""
     start = next((at for at, (_, cells) in enumerate(rows) if any(map(is_date, cells))), 0)
-    names, cells = rows[start - 1][1], rows[start][1]
-    is_header = start and len(names) > 1 and not any(map(is_value, names))
-    return start - 1 if is_header and _names_dates(names, cells) else None
+    return start - 1 if start and _is_plain_header(rows[start - 1][1], rows[start][1]) else None
+
+
+def _is_plain_header(names: list[str], below: list[str]) -> bool:
+    return not any(map(is_value, names)) and _names_dates(names, below)
 
 
 def _names_dates(names: list[str], cells: list[str]) -> bool:

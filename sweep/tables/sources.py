@@ -1,5 +1,6 @@
 """Chooses the source for whatever a user gives as a table, by its content."""
 
+import itertools
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -12,7 +13,7 @@ from queuesweep import limits
 from queuesweep.errors import InputError, refuse_unknown, shown
 from queuesweep.tables.delimited import TextSource
 from queuesweep.tables.files import OLD_WORKBOOK, USE_PANDAS, ZIP, DataFile, files_named, is_file
-from queuesweep.tables.frames import FrameSource, JsonSource, ParquetSource
+from queuesweep.tables.frames import FrameSource, JsonSource, ParquetSource, is_json
 from queuesweep.tables.layout import Recognise, Source
 from queuesweep.tables.text import TextFile, is_text
 from queuesweep.tables.words import is_date
@@ -22,7 +23,7 @@ MISSING = ("error", "skip", "zero")
 _CAPTURE = re.compile(
     rb"(\xd4\xc3|\x4d\x3c)\xb2\xa1|\xa1\xb2(\xc3\xd4|\x3c\x4d)|\n\r\r\n.\0\0", re.S
 )
-_JSON = re.compile(r'\s*(\[\s*)?\{\s*("|$)')
+_JSON = re.compile(r'\s*(\[\s*)?\{\s*"')
 
 
 @dataclass
@@ -106,6 +107,6 @@ def _of_one_table(data: Any, start: bytes, reading: Reading, recognise: Recognis
     if not is_text(start):
         raise InputError(f"{data.label} is not text, a workbook or Parquet: {USE_PANDAS}")
     text = TextFile(data, reading.encoding, 'give its code page, as in encoding = "cp1250"')
-    if _JSON.match(next((line for line in text.lines() if line.strip()), "")):
+    if _JSON.match("".join(filter(is_json, itertools.islice(text.lines(), 9)))):
         return JsonSource(text)
     return TextSource(text, recognise, reading.decimal)

@@ -175,6 +175,7 @@ def test_times_that_mislead_get_a_warning(rows, slot, expected, message):
         f'time, n, note|"{T0}", "1", "a, b"|"{T1}", "2", "c"|"{T3}", "3", "d"',
         f"time,n,note|{T0},1,a\0|\0\0{T1},2,\x1b[0m|{T3},3,c",
         f'time,n,note|{T0},1,{"x" * 200_000}|{T1},2,"{"y, " * 70_000}"|{T3},3,c',
+        f"Exported,2026-03-01|n,time|1,{T0}|2,{T1}|3,{T3}",
         f"time;n;note|{T0};1;1.5|{T1};2;1,5|time;n;remark|{T3};3;#N/A",
     ],
     ids=lambda rows: ascii(rows[:60]),
