@@ -17,6 +17,7 @@ SECTIONS = (
     "against_scipy",
     "bursty",
     "replay",
+    "servers",
     "fitting",
     "erlang",
     "user_chains",

@@ -1,14 +1,26 @@
 """Timing, agreement and tables."""
 
+import ctypes
 import os
 import subprocess
 import sys
+import tempfile
 import time
+from pathlib import Path
 
 import numpy as np
 
 MEASURES = ("blocking", "throughput", "mean_number", "mean_delay")
 COMMAND = (sys.executable, "-m", "queuesweep")
+
+
+def compiled(name):
+    """The library of the C file of that name in this folder."""
+    with tempfile.TemporaryDirectory() as folder:
+        library, source = f"{folder}/{name}.so", Path(__file__).with_name(f"{name}.c")
+        flags = ["-O3", "-march=native", "-shared", "-fPIC"]
+        subprocess.run(["cc", *flags, source, "-o", library, "-lm"], check=True)
+        return ctypes.CDLL(library)
 
 
 def best_times(*calls, repeats=7):

@@ -1,26 +1,22 @@
 """`replay` of a million slots on one thread, against a C loop for each point"""
 
 import ctypes
-import subprocess
-import tempfile
-from pathlib import Path
 
 import numpy as np
 
 import queuesweep as qs
-from benchmarks.measuring import best_times, check_agreement, duration, ratio, stacked, table
+from benchmarks.measuring import (
+    best_times,
+    check_agreement,
+    compiled,
+    duration,
+    ratio,
+    stacked,
+    table,
+)
 
 _SLOTS = 10**6
 _POINTS_SAMPLED = 32  # C's time does not depend on the point
-
-
-def _compiled():
-    with tempfile.TemporaryDirectory() as folder:
-        library, source = f"{folder}/replay.so", Path(__file__).with_name("replay.c")
-        subprocess.run(
-            ["cc", "-O3", "-march=native", "-shared", "-fPIC", source, "-o", library], check=True
-        )
-        return ctypes.CDLL(library)
 
 
 def _bursts():
@@ -58,7 +54,7 @@ def _compare(name, arrivals, capacity, N, loop, arguments):
 
 
 def main():
-    library, trace = _compiled(), _bursts()
+    library, trace = compiled("replay"), _bursts()
     rate, rates = trace.mean / 0.9, trace.mean * np.linspace(1, 3, 256)
     paced = np.diff(np.floor(np.arange(_SLOTS + 1) * rate)).astype(np.int64)
     rows = [

@@ -12,6 +12,8 @@ if TYPE_CHECKING:
     from queuesweep.models.chains.definition import chain
     from queuesweep.parameters.families import Bernoulli, Binomial, Constant, Geometric, Poisson
     from queuesweep.parameters.law import read_laws
+    from queuesweep.parameters.log import Log
+    from queuesweep.parameters.log_sources import draw_log, read_log
     from queuesweep.parameters.modulated import Modulated, OnOff
     from queuesweep.parameters.trace import Trace, read_trace
     from queuesweep.report.figures import plot
@@ -25,6 +27,7 @@ __all__ = [
     "Constant",
     "Geometric",
     "InputError",
+    "Log",
     "Modulated",
     "OnOff",
     "Poisson",
@@ -32,6 +35,7 @@ __all__ = [
     "Study",
     "Trace",
     "chain",
+    "draw_log",
     "equivalent_queue",
     "find",
     "fit",
@@ -39,6 +43,7 @@ __all__ = [
     "plot",
     "read_cases",
     "read_laws",
+    "read_log",
     "read_trace",
     "simulate",
     "solve",
@@ -53,6 +58,8 @@ _HOMES = {
     "models.chains.definition": ("chain",),
     "parameters.families": ("Bernoulli", "Binomial", "Constant", "Geometric", "Poisson"),
     "parameters.law": ("read_laws",),
+    "parameters.log": ("Log",),
+    "parameters.log_sources": ("draw_log", "read_log"),
     "parameters.modulated": ("Modulated", "OnOff"),
     "parameters.trace": ("Trace", "read_trace"),
     "report.figures": ("plot",),

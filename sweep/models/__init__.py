@@ -7,11 +7,12 @@ from queuesweep.models.concentrator import CONCENTRATOR
 from queuesweep.models.declaration import Model
 from queuesweep.models.mmc import MMC
 from queuesweep.models.replay import REPLAY
+from queuesweep.models.servers import SERVERS
 from queuesweep.models.slotted import BATCH, GEOM, MSN, VARYING
 from queuesweep.models.tandem import TANDEM
 from queuesweep.models.tree import TREE
 
-_ALL = (GEOM, VARYING, MSN, BATCH, LINK, POOL, REPLAY, MMC, CONCENTRATOR, TANDEM, TREE)
+_ALL = (GEOM, VARYING, MSN, BATCH, LINK, POOL, REPLAY, MMC, SERVERS, CONCENTRATOR, TANDEM, TREE)
 MODELS = {model.name: model for model in _ALL}
 
 

@@ -3,8 +3,11 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
+import numpy as np
+
 from queuesweep import limits
 from queuesweep.grid.fields import Field, Numbers
+from queuesweep.grid.sources import aligned, pieces_of
 from queuesweep.models.declaration import Dimension, Extent, Measure, Parameter
 from queuesweep.parameters.number import Number
 
@@ -27,6 +30,18 @@ def finite_capacity(purpose: str) -> dict[str, Number]:
     """The narrower range of N for measures that cost much more than the means."""
     text = f"a whole number from 1 to {limits.DETAILED_CAPACITY:,} for {purpose}"
     return {"N": Number(1, limits.DETAILED_CAPACITY, whole=True, text=text)}
+
+
+def one_axis_for_both(fields: dict[str, Field]) -> dict[str, Field]:
+    """Drops K if it equals N at every point, as in Erlang B, so that one pass serves the axis."""
+    K, N = fields["K"], fields["N"]
+    assert isinstance(K, Numbers) and isinstance(N, Numbers)
+    if K.varies or N.varies or not K.dims or set(K.dims) != set(N.dims):
+        return fields
+    for block in pieces_of(K.source.sizes):
+        if not np.array_equal(K.source.read(block), aligned(N.source.read(block), N.dims, K.dims)):
+            return fields
+    return {name: field for name, field in fields.items() if name != "K"}
 
 
 def _states(fields: Mapping[str, Field]) -> Extent:

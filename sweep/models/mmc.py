@@ -6,8 +6,6 @@ from dataclasses import replace
 import numpy as np
 
 from queuesweep import limits
-from queuesweep.grid.fields import Field, Numbers
-from queuesweep.grid.sources import aligned, pieces_of
 from queuesweep.models import common
 from queuesweep.models.declaration import Kernel, Measure, Model, Parameter
 from queuesweep.parameters.number import PROBABILITY, RATE, Number
@@ -22,18 +20,6 @@ _ROOM = Number(
     text=f"a whole number from 1 to {limits.WAITING_ROOM:,}, or inf, for waiting times",
 )
 _SHARED = {measure.name: measure for measure in common.timed_in("time unit", *common.SINGLE_QUEUE)}
-
-
-def _one_axis_for_both(fields: dict[str, Field]) -> dict[str, Field]:
-    """Drops K if it equals N at every point, as in Erlang B, so that one pass serves the axis."""
-    K, N = fields["K"], fields["N"]
-    assert isinstance(K, Numbers) and isinstance(N, Numbers)
-    if K.varies or N.varies or not K.dims or set(K.dims) != set(N.dims):
-        return fields
-    for block in pieces_of(K.source.sizes):
-        if not np.array_equal(K.source.read(block), aligned(N.source.read(block), N.dims, K.dims)):
-            return fields
-    return {name: field for name, field in fields.items() if name != "K"}
 
 
 def _work(peak: Mapping[str, float]) -> float:
@@ -96,5 +82,5 @@ MMC = Model(
     Kernel("models.mmc", "solve"),
     _work,
     Kernel("simulation.mmc", "mmc"),
-    prepare=_one_axis_for_both,
+    prepare=common.one_axis_for_both,
 )

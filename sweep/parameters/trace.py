@@ -1,15 +1,12 @@
 """Traces: recorded counts, one for each slot. A parameter that is a process can take one."""
 
-import base64
 import datetime
 import functools
-import json
 import logging
 import zlib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from pathlib import Path, PurePath
-from typing import Any
+from pathlib import Path
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import xxhash
@@ -23,12 +20,11 @@ from queuesweep.kernels.machinery.arrays import Integers
 from queuesweep.kernels.machinery.processes import Recorded
 from queuesweep.parameters.choice import FLAG
 from queuesweep.parameters.number import Number
+from queuesweep.parameters.recordings import StoredRecording, origin_of, restored
 from queuesweep.parameters.records import (
-    Attachment,
     TableSchema,
     ValueReader,
     ValueWriter,
-    has_files,
 )
 
 _log = logging.getLogger("queuesweep")
@@ -76,6 +72,10 @@ class Trace:
     3.0
     """
 
+    _NOUN: ClassVar = "trace"
+    _FILES: ClassVar = "trace"
+    _VALUES: ClassVar = "counts"
+
     def __init__(self, counts: Any, *, origin: Mapping[str, Any] | None = None) -> None:
         self.counts = _checked(counts)
         self.counts.flags.writeable = False
@@ -91,7 +91,7 @@ class Trace:
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A trace travels to a worker compressed.
-        return _unpacked, (self._packed, self.origin), {"_account": self._account}
+        return self._unpacked, (self._packed, self.origin), {"_account": self._account}
 
     @property
     def mean(self) -> float:
@@ -116,13 +116,17 @@ class Trace:
         data = stream.compress(self.counts.astype(narrow).data) + stream.flush()
         return bytes([narrow.itemsize]) + data
 
+    @property
+    def _packed_size(self) -> int:
+        return len(self._packed)
 
-def _unpacked(packed: bytes, origin: Mapping[str, Any] | None = None) -> Trace:
-    width, stream = packed[0], zlib.decompressobj()
-    data = stream.decompress(packed[1:], min(width, 4) * limits.TRACE_SLOTS)
-    if width not in (1, 2, 4) or not stream.eof:
-        raise ValueError("not a packed trace")
-    return Trace(np.frombuffer(data, f"<u{width}"), origin=origin)
+    @classmethod
+    def _unpacked(cls, packed: bytes, origin: Mapping[str, Any]) -> Self:
+        width, stream = packed[0], zlib.decompressobj()
+        data = stream.decompress(packed[1:], min(width, 4) * limits.TRACE_SLOTS)
+        if width not in (1, 2, 4) or not stream.eof:
+            raise ValueError("not a packed trace")
+        return cls(np.frombuffer(data, f"<u{width}"), origin=origin)
 
 
 def _checked(counts: Any) -> Integers:
@@ -237,8 +241,7 @@ def read_trace(
     """
     # The table reader is slow to import, and most studies have no files.
     from queuesweep.tables.clocks import Timing
-    from queuesweep.tables.dates import DAY
-    from queuesweep.tables.durations import slot_length, spelled, unit_length
+    from queuesweep.tables.durations import DAY, slot_length, spelled, unit_length
     from queuesweep.tables.series import Series
     from queuesweep.tables.sources import Reading
     from queuesweep.tables.traces import counts_in
@@ -262,14 +265,6 @@ def read_trace(
     trace._account = table.account()
     _log.info("Read %s.", trace._account)
     return trace
-
-
-def origin_of(key: str, paths: Sequence[Path], options: Mapping[str, Any]) -> dict[str, Any]:
-    """The table of a study file that reads the same again. Only files can be named in one."""
-    files = [str(path.resolve()) for path in paths]
-    given = {name: value for name, value in options.items() if value is not None}
-    plain: dict[str, Any] = json.loads(json.dumps(given, default=str))
-    return {key: files[0] if len(files) == 1 else files, **plain} if files else plain
 
 
 class TraceField(Field):
@@ -315,63 +310,12 @@ def read_table(name: str, table: Mapping[str, Any], reader: ValueReader) -> Trac
 
 
 def write(trace: Trace, writer: ValueWriter) -> dict[str, Any]:
-    return writer.attach(f"trace_{trace._checksum}", _StoredTrace(trace)) | {"slots": len(trace)}
-
-
-@dataclass(frozen=True)
-class _StoredTrace(Attachment):
-    """A trace's `origin` and, if there is room, its packed `counts` in base64."""
-
-    trace: Trace
-
-    @property
-    def size(self) -> int:
-        return len(self.trace._packed)
-
-    def content(self, *, fits: bool, shared: bool) -> dict[str, Any]:
-        origin = self.trace.origin
-        if not fits:
-            return {"origin": origin}
-        if shared and "trace" in origin:
-            # The file is not needed again, so the result need not say where its owner keeps it.
-            origin = origin | {"trace": _names_only(origin["trace"])}
-        return {"origin": origin, "counts": base64.b64encode(self.trace._packed).decode()}
-
-    @staticmethod
-    def trace_or_origin(content: Any) -> Trace | dict[str, Any]:
-        if "counts" in content:
-            return _unpacked(base64.b64decode(content["counts"]), content["origin"])
-        return dict(content["origin"])
-
-
-def _names_only(files: str | list[str]) -> str | list[str]:
-    return PurePath(files).name if isinstance(files, str) else [PurePath(f).name for f in files]
+    stored = StoredRecording(trace)
+    return writer.attach(stored.name, stored) | {"slots": len(trace)}
 
 
 def read_attached(name: str, attachment: str, reader: ValueReader) -> Trace:
     """The trace that `write` stored, which is read from its file again if it did not fit."""
-    found = reader.attached(name, attachment, _StoredTrace.trace_or_origin)
-    trace = found if isinstance(found, Trace) else _read_again(name, found, reader)
-    if not attachment.endswith(trace._checksum):
-        raise InputError(
-            f"the trace for {name} ({trace.origin.get('trace', attachment)}) is not the one "
-            "that this result was computed from: its checksum differs"
-        )
-    return trace
-
-
-def _read_again(name: str, origin: Mapping[str, Any], reader: ValueReader) -> Trace:
-    if not has_files(origin, "trace"):
-        raise InputError(
-            f"the trace for {name} was too large to store, and did not come from a file: "
-            "run the program that made it"
-        )
-    files = []
-    for path in map(Path, reader.files(origin["trace"])):
-        if not path.exists() and not reader.path(path.name).exists():
-            raise InputError(
-                f"the trace for {name} was too large to store, and {path} is gone: "
-                f"put {path.name} back, or beside the result"
-            )
-        files.append(str(path.resolve()) if path.exists() else path.name)
-    return read_table(name, {**origin, "trace": files}, reader)
+    return restored(
+        Trace, name, attachment, reader, lambda origin: read_table(name, origin, reader)
+    )

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 from queuesweep.errors import InputError, shown
 from queuesweep.tables import words
-from queuesweep.tables.dates import DAY, HOUR, MINUTE, SECOND, Style, date_spelling, style_of
-from queuesweep.tables.durations import unit_named
+from queuesweep.tables.dates import Style, date_spelling, style_of
+from queuesweep.tables.durations import DAY, HOUR, MINUTE, SECOND, UNITS, unit_in_name, unit_named
 from queuesweep.tables.files import USE_PANDAS
 from queuesweep.tables.roles import Role, are_intervals, role_of
 from queuesweep.tables.table import Table
@@ -32,9 +32,20 @@ class Timing(NamedTuple):
 
 
 class ClockFinder:
-    def __init__(self, table: Table, timing: Timing, taken: Collection[int] = ()) -> None:
-        """`taken` has the columns that hold something else. Messages call the option `time`."""
-        self.table, self.timing, self.option = table, timing, "time"
+    def __init__(
+        self,
+        table: Table,
+        timing: Timing,
+        taken: Collection[int] = (),
+        option: str = "time",
+        *,
+        may_be_bare: bool = False,
+    ) -> None:
+        """`taken` has the columns that hold something else, and messages advise giving `option`.
+
+        `may_be_bare` allows plain numbers with no unit.
+        """
+        self.table, self.timing, self.option, self.may_be_bare = table, timing, option, may_be_bare
         self.doubts: list[Doubt] = []
         self.roles = {
             place: role_of(self._name(place), table.sample(place))
@@ -100,7 +111,11 @@ class ClockFinder:
         else:
             found = self._with(*_DATED) or self._calendar(None)[-1:]
             is_lone_clock = len(found) == 1 and self.roles[found[0]] is Role.CLOCK
-            if is_lone_clock and self.timing.unit and not self._is_sure_clock(found[0], []):
+            if (
+                is_lone_clock
+                and (self.timing.unit or self.may_be_bare)
+                and not self._is_sure_clock(found[0], [])
+            ):
                 found = []  # it may be a duration, beside times that are numbers
         if len(found := found or timely or self._with(Role.DURATION) or valued) != 1:
             raise self.table.error(
@@ -116,14 +131,16 @@ class ClockFinder:
             cause = f"{shown(next(iter(cells), ''))} is not a number, a date or a time"
             advice = f"2026-03-14 15:09:26.535 is one; for another spelling, {USE_PANDAS}"
             raise table.error(None, f"{cause}; {advice}", place)
-        stated = re.split(r"[\W_]+", table.header[place].strip(")]"))[-1]
+        stated = unit_in_name(table.header[place])
+        if unit is None and self.may_be_bare:
+            return NumericClock(table, place, None, self.doubts)
         if unit is None:
-            example = stated if unit_named(stated) else "ms"
+            example = stated or "ms"
             is_serial = re.fullmatch(r"[3-5]\d{4}([.,]\d+)?", cells[0])
             serial = '; a spreadsheet\'s serial dates are in "d"' if is_serial else ""
             cause = f'plain numbers need a unit, as in unit = "{example}"{serial}'
             raise table.error(None, cause, place)
-        if unit_named(stated) not in (None, unit):
+        if stated and UNITS[stated] != unit:
             table.warn(None, f"its name says {stated}, but it is read in the unit given", place)
         return NumericClock(table, place, unit, self.doubts)
 

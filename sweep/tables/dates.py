@@ -8,10 +8,9 @@ import numpy as np
 
 from queuesweep.kernels.machinery.arrays import Integers
 from queuesweep.tables.cells import Flags
+from queuesweep.tables.durations import DAY, MINUTE, SECOND
 from queuesweep.tables.shapes import CellShape
 
-SECOND = 10**9
-MINUTE, HOUR, DAY = 60 * SECOND, 3600 * SECOND, 86400 * SECOND
 # How each month's name starts, in English, German, French and Spanish.
 _MONTHS = (
     *("jan|ene", "feb|f[eé]v", "m[aä]r|mrz", "a[pvb]r", "ma[yi]", "jun|juin", "jul|juil"),

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from queuesweep.errors import InputError, shown, unknown
-from queuesweep.tables.dates import DAY, HOUR, MINUTE, SECOND
 
+SECOND = 10**9
+MINUTE, HOUR, DAY = 60 * SECOND, 3600 * SECOND, 86400 * SECOND
 UNITS = {"ns": 1, "us": 10**3, "ms": 10**6, "s": SECOND, "min": MINUTE, "h": HOUR, "d": DAY}
 _OTHER_NAMES = {
     "ns": r"nsecs?|nano(second)?s?",
@@ -20,6 +21,7 @@ _OTHER_NAMES = {
     "h": r"hrs?|hours?",
     "d": r"days?",
 }
+_LENGTH = re.compile(r"\s*(\d{0,30}\.?\d{1,30}(?:[eE][-+]?\d\d?)?)?\s*(\D+)")
 LONGEST = 9 * 10**18  # 285 years, which a 64-bit number holds
 
 
@@ -37,19 +39,31 @@ def unit_length(name: Any) -> int:
     raise unknown("unit", name, UNITS)
 
 
+def unit_in_name(name: str) -> str | None:
+    """That of a column such as "time (ms)" or "wait_seconds"."""
+    is_letter = name in ("d", "h", "m")  # which could stand for anything
+    length = None if is_letter else unit_named(re.split(r"[\W_]+", name.strip(")]"))[-1])
+    return next((unit for unit in UNITS if UNITS[unit] == length), None)
+
+
+def length_of(value: Any) -> Fraction | None:
+    """The nanoseconds in a timedelta, or in text such as "1.5 min". None for anything else."""
+    if isinstance(value, datetime.timedelta):
+        micro = (value.days * 86400 + value.seconds) * 10**6 + value.microseconds
+        return Fraction(micro * 1000 + getattr(value, "nanoseconds", 0))
+    if isinstance(value, np.timedelta64) and not np.isnat(value):
+        name, count = np.datetime_data(value.dtype)
+        amount, unit = Fraction(int(value.astype(np.int64)) * count), unit_named(name)
+    elif isinstance(value, str) and (parts := _LENGTH.fullmatch(value)):
+        amount, unit = Fraction(parts[1] or 1), unit_named(parts[2])
+    else:
+        return None
+    return amount * unit if unit else None
+
+
 def slot_length(slot: Any) -> int:
-    length = Fraction(0)
-    if isinstance(slot, datetime.timedelta):
-        micro = (slot.days * 86400 + slot.seconds) * 10**6 + slot.microseconds
-        length += micro * 1000 + getattr(slot, "nanoseconds", 0)
-    elif isinstance(slot, np.timedelta64) and not np.isnat(slot):
-        unit, count = np.datetime_data(slot.dtype)
-        length += int(slot.astype(np.int64)) * count * (unit_named(unit) or 0)
-    elif isinstance(slot, str) and (
-        parts := re.fullmatch(r"\s*(\d{0,30}\.?\d{1,30}(?:[eE][-+]?\d\d?)?)?\s*(\D+)", slot)
-    ):
-        length += Fraction(parts[1] or 1) * (unit_named(parts[2]) or 0)
-    if length.denominator != 1 or not 0 < length <= LONGEST:
+    length = length_of(slot)
+    if not length or length.denominator != 1 or not 0 < length <= LONGEST:
         raise InputError(
             f"slot = {shown(slot)} is not allowed: it must be a length of time with its unit, "
             'such as "1ms" or "5min", of whole nanoseconds'

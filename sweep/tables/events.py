@@ -7,15 +7,14 @@ import numpy as np
 from queuesweep import limits
 from queuesweep.errors import counted
 from queuesweep.kernels.machinery.arrays import Floats, Integers
-from queuesweep.tables.dates import DAY, HOUR, MINUTE, SECOND
-from queuesweep.tables.durations import LONGEST, roughly, spelled
+from queuesweep.tables.durations import DAY, HOUR, LONGEST, MINUTE, SECOND, roughly, spelled
 from queuesweep.tables.numerals import BILLION
 from queuesweep.tables.table import Table
 from queuesweep.tables.times import Times
 
 # An empty stretch that is most of a trace is a mistyped date, surely if it is this long.
 _IMPOSSIBLE_SILENCE = 3650 * DAY
-_RESOLUTIONS = {
+RESOLUTIONS = {
     DAY: "days",
     HOUR: "hours",
     MINUTE: "minutes",
@@ -144,19 +143,32 @@ def doubt_spacing(table: Table, spacing: Spacing, slot: int, moments: Integers) 
         )
 
 
-def doubt_resolution(table: Table, place: int, moments: Integers, slot: int, tick: int) -> None:
-    """Times that were rounded to more than a slot make bursts that never happened."""
+def resolution_of(moments: Integers, tick: int, above: float) -> int:
+    """The unit that all times since the first were rounded to, if it is `above` that; else 0."""
     head = np.unique(moments[:1000])
     if len(head) < 2 or len(head) == len(moments[:1000]) < 20:
-        return
-    for length, name in _RESOLUTIONS.items():
-        # A few times can be whole minutes by chance, so then the digits written decide.
-        shows = len(head) >= 20 or length <= tick
-        misfits = slot % length and slot < 10 * length
-        if shows and misfits and not (head % length).any() and not (moments % length).any():
-            cause = f"the times are whole {name}, so slots of {spelled(slot)} show false bursts"
-            table.warn(None, f"{cause}; choose a multiple of {spelled(length)}", place)
-            return
+        return 0
+    # A few times can be whole minutes by chance, so then the digits written decide.
+    lengths = (n for n in RESOLUTIONS if n > above and (len(head) >= 20 or n <= tick))
+    return next((n for n in lengths if not (head % n).any() and not (moments % n).any()), 0)
+
+
+def doubt_resolution(table: Table, place: int, moments: Integers, slot: int, tick: int) -> None:
+    """Times that were rounded to more than a slot make bursts that never happened."""
+    misfits = [length for length in RESOLUTIONS if slot % length and slot < 10 * length]
+    if misfits and (length := resolution_of(moments, tick, min(misfits) - 1)) in misfits:
+        cause = f"the times are whole {RESOLUTIONS[length]}, so slots of {spelled(slot)} show"
+        table.warn(None, f"{cause} false bursts; choose a multiple of {spelled(length)}", place)
+
+
+def doubt_stray(table: Table, moments: Integers) -> None:
+    """For a log, whose averages run from the first time to the last."""
+    first, last = int(moments.argmin()), int(moments.argmax())
+    span = int(moments[last]) - int(moments[first])
+    stray = _stray(moments, first, last, span)
+    if stray is not None and len(moments) >= 20:
+        cause = f"the time is {roughly(span)} from the others, which dilutes averages over time"
+        table.warn(table.row_of(stray), f"{cause}; is it mistyped?")
 
 
 def doubt_growth(table: Table, place: int, ordered: Floats, advice: str = "") -> None:

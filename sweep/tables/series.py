@@ -22,8 +22,10 @@ class Series(Table):
         if self.layout.doubt:
             self.warn(self.header_row, self.layout.doubt)
 
-    def note_columns(self, use: str, places: Sequence[int], remark: str = "") -> None:
-        names = " + ".join(repr(self.header[place] or place + 1) for place in places)
+    def note_columns(
+        self, use: str, places: Sequence[int], remark: str = "", joiner: str = " + "
+    ) -> None:
+        names = joiner.join(repr(self.header[place] or place + 1) for place in places)
         self._notes.append(f"{use} from {'column ' * self.layout.numbered}{names}{remark}")
 
     def note_times(self, clock: Clock, times: Times) -> None:

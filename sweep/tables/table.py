@@ -18,7 +18,7 @@ from queuesweep.errors import InputError, counted, listed, shown
 from queuesweep.kernels.machinery.arrays import Floats, Integers
 from queuesweep.ranges import Range
 from queuesweep.tables import words
-from queuesweep.tables.cells import BadRow, Batch, Cells, flags
+from queuesweep.tables.cells import BadRow, Batch, Cells, Flags, flags
 from queuesweep.tables.files import USE_PANDAS
 from queuesweep.tables.layout import Part, Recognise
 from queuesweep.tables.numerals import (
@@ -204,8 +204,13 @@ class Table:
             return place
         return file.place_of(self.header[place])
 
-    def pieces(self, wanted: Wanted, work: Callable[[Piece], Any]) -> Iterator[tuple[Piece, Any]]:
-        """Each with what `work` made of it, which may have been on another thread."""
+    def pieces(
+        self, wanted: Wanted, work: Callable[[Piece], Any], *, is_final: bool = True
+    ) -> Iterator[tuple[Piece, Any]]:
+        """Each with what `work` made of it, which may have been on another thread.
+
+        Unless this `is_final`, the caller may `skip` more rows, and must then `report_left_out`.
+        """
 
         def worked(part: Part) -> tuple[Piece, Any]:
             piece = Piece(part(), self.missing)
@@ -223,9 +228,17 @@ class Table:
                 self._rows.append(range(rows[0], rows[-1] + 1) if unbroken else rows)
                 yield piece, result
         self._skipped = np.concatenate([np.zeros(0, np.int64), *skipped])
-        self._report_left_out()
+        if is_final or not self._rows:
+            self.report_left_out()
 
-    def _report_left_out(self) -> None:
+    def skip(self, skipped: Flags) -> Integers:
+        """Leaves out more of the rows that have been read. Returns the indices of the others."""
+        rows = np.concatenate([np.asarray(part) for part in self._rows])
+        self._skipped = np.union1d(self._skipped, rows[skipped])
+        self._rows = [] if skipped.all() else [rows[~skipped]]
+        return np.flatnonzero(~skipped)
+
+    def report_left_out(self) -> None:
         for place, values in self._choices.items():
             if unmet := [value for value in values if (place, value) not in self._chosen_values]:
                 seen = listed(map(repr, dict.fromkeys(self._files[0].sample(place))))
@@ -234,7 +247,7 @@ class Table:
                     raise self.error(None, cause, place)
                 self.warn(None, cause, place)
         if count := len(self._skipped):
-            cause = f"{counted(count, 'row')} with an empty or unreadable cell"
+            cause = f"{counted(count, 'row')} with a missing or unreadable value"
             if not self._rows:
                 raise self.error(None, f"it has only {cause}")
             first = self.row_name(self._skipped[0])
@@ -243,11 +256,13 @@ class Table:
             lack = "that where chooses" if self._choices else "below its header"
             raise InputError(f"{self.label} has no rows {lack}")
 
-    def gather(self, wanted: Wanted, work: Callable[[Piece], Arrays]) -> Arrays:
+    def gather(
+        self, wanted: Wanted, work: Callable[[Piece], Arrays], *, is_final: bool = True
+    ) -> Arrays:
         """The arrays that `work` makes of each piece, joined. One that it leaves out is zeros."""
         wholes: Arrays = {}
         start = room = 0
-        for piece, arrays in self.pieces(wanted, work):
+        for piece, arrays in self.pieces(wanted, work, is_final=is_final):
             kept = ~piece.skipped if piece.skipped.any() else slice(None)
             if (stop := start + len(piece.rows[kept])) > room:
                 room = max(2 * stop, _ROOM // len(wanted.places)) if start else stop
@@ -343,6 +358,7 @@ class Table:
         kind: Range | None = None,
         *,
         whole: bool = False,
+        measured: bool = False,
         blank: float | None = None,
         percent: set[int] | None = None,
     ) -> Floats:
@@ -355,7 +371,7 @@ class Table:
             values = cells.integers.astype(np.float64)
         else:
             values = np.zeros(len(cells))
-            measured = len(self.header) == 1 and not whole
+            measured = measured or (len(self.header) == 1 and not whole)
             if cells.values.type == pa.float64():
                 values[:] = cells.values.to_numpy(zero_copy_only=False)
             else:

@@ -1,6 +1,7 @@
 """Times, read exactly: as numbers in some unit, or from the columns that together give a date."""
 
 import datetime
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -13,17 +14,8 @@ from numpy.typing import NDArray
 from queuesweep.errors import InputError
 from queuesweep.kernels.machinery.arrays import Integers
 from queuesweep.tables.cells import Cells
-from queuesweep.tables.dates import (
-    DAY,
-    HOUR,
-    MINUTE,
-    SECOND,
-    Stamps,
-    Style,
-    date_spelling,
-    style_of,
-)
-from queuesweep.tables.durations import LONGEST, UNITS, roughly
+from queuesweep.tables.dates import Stamps, Style, date_spelling, style_of
+from queuesweep.tables.durations import DAY, HOUR, LONGEST, MINUTE, SECOND, UNITS, roughly
 from queuesweep.tables.numerals import exceeds, fixed_point
 from queuesweep.tables.table import Arrays, Piece, Table
 from queuesweep.tables.words import is_value
@@ -52,6 +44,14 @@ class Clock(ABC):
 
     tick = 1  # the nanoseconds that the last digit written stands for
 
+    @property
+    def has_date(self) -> bool:
+        return False
+
+    @property
+    def has_year(self) -> bool:
+        return False
+
     def __init__(self, table: Table, places: Sequence[int], doubts: Sequence[Doubt]) -> None:
         self.table, self.own, self.doubts = table, list(places), doubts
         self.place, self.places = places[0], [*places, *(doubt.place for doubt in doubts)]
@@ -59,7 +59,14 @@ class Clock(ABC):
         self.key = next((p for p in places if any(map(is_value, table.sample(p)[:9]))), self.place)
         self._seen: dict[Doubt, set[str]] = {doubt: set() for doubt in doubts}
 
-    def read(self, piece: Piece, *, can_be_zero: bool = False) -> Arrays:
+    def read(
+        self, piece: Piece, *, can_be_zero: bool = False, may_be_missing: bool = False
+    ) -> Arrays:
+        """If it `may_be_missing`, a time that would be zero is flagged in the array `missing`."""
+        if may_be_missing:
+            own = Piece(piece.batch, "skip") if piece.missing == "zero" else piece
+            found, missing = self.read(own), own.skipped
+            return found | {(self, "missing"): missing}
         for doubt, seen in self._seen.items():
             texts = piece.batch.cells(doubt.place).texts.unique()
             if doubt.dates_only:
@@ -69,6 +76,9 @@ class Clock(ABC):
 
     def times(self, arrays: Arrays) -> Times:
         """From what `Table.gather` made of all the pieces."""
+        if (missing := arrays.get((self, "missing"))) is not None and (self, "dates") in arrays:
+            dates = arrays[self, "dates"]
+            dates[missing] = dates[missing.argmin()]  # any real date can stand in
         times = self._times({key[1]: arrays.pop(key) for key in list(arrays) if key[0] is self})
         for doubt, seen in self._seen.items():
             if len(seen) > 1 and self._could_be_part(times):
@@ -108,10 +118,18 @@ def scaled(table: Table, cells: Cells, unit: int) -> Arrays:
 
 
 class NumericClock(Clock):
-    def __init__(self, table: Table, place: int, unit: int, doubts: Sequence[Doubt] = ()) -> None:
+    def __init__(
+        self, table: Table, place: int, unit: int | None, doubts: Sequence[Doubt] = ()
+    ) -> None:
+        """With no unit, one is made up that leaves room for both the size and the decimals."""
         super().__init__(table, [place], doubts)
-        self.unit = unit
-        self.tick = unit if all(map(str.isdecimal, table.sample(place))) else 1
+        cells, self.is_bare = table.sample(place), unit is None
+        is_whole = all(map(str.isdecimal, cells))
+        is_large = any(re.match(r"\d{11}", cell) for cell in cells)
+        self.unit = unit or (
+            1 if is_whole and is_large else 10**3 if is_whole or is_large else 10**6
+        )
+        self.tick = self.unit if is_whole else 1
 
     def _read(self, piece: Piece, can_be_zero: bool) -> Arrays:
         cells = piece.cells(self.own, can_be_zero=can_be_zero)
@@ -126,12 +144,17 @@ class NumericClock(Clock):
         """Times within one day are times of day, unless they run on through the change of date."""
         values = times.nanoseconds
         is_in_order = self.unit < HOUR and not (values[1:] < values[:-1]).any()
-        return bool(values.min() >= 0 and values.max() <= DAY and not is_in_order)
+        return bool(
+            values.min() >= 0
+            and values.max() <= (86400 * self.unit if self.is_bare else DAY)
+            and not is_in_order
+        )
 
     def shown(self, times: Times, index: int) -> str:
         name = next(name for name, length in UNITS.items() if length == self.unit)
         whole, rest = divmod(int(times.nanoseconds[index]), self.unit)
-        return f"{f'{whole + rest / self.unit:.16g}' if rest else whole} {name}"
+        number = f"{whole + rest / self.unit:.16g}" if rest else str(whole)
+        return number if self.is_bare else f"{number} {name}"
 
 
 def _empty_cells(table: Table, cells: Cells, are_gaps: bool) -> Integers:
@@ -219,7 +242,8 @@ class DateClock(Clock):
         times, offsets, year_length = arrays["clocks"], arrays.get("offsets"), 365 * DAY
         styles = [style for own in self._styles for style in own]
         self.tick = min(
-            [style.tick for style in styles]
+            [DAY]
+            + [style.tick for style in styles]
             + [t.unit or SECOND for t in self.terms if t.unit is not None]
         )
         if "dates" in arrays:

@@ -128,6 +128,17 @@ def names_day(name: str) -> bool:
     return bool(re.search(r"\b(date|datum|fecha)\b|^(week ?)?day( of week)?$", words_in(name)))
 
 
+def names_start_or_end(name: str) -> bool:
+    """Whether a column of cells such as 09:04:12 is named for an instant, and not a length."""
+    return bool(
+        _INSTANT.search(words_in(name)) or re.search(r"(ed|answer)\b", words_in(name))
+    ) and not names_duration(name)
+
+
+def names_arrival(name: str) -> bool:
+    return names_slots(name) or bool(re.search(r"\b(start|begin|arriv|submit)", words_in(name)))
+
+
 def names_duration(name: str) -> bool:
     return bool(_DURATION.search(words_in(name))) and not _INSTANT.search(words_in(name))
 

@@ -27,6 +27,7 @@ QUESTIONS = {
     "link": dict(arrivals=BURSTS, capacity=qs.OnOff(1, 0, 76, 4), N=[2, 9], **DELAYS),
     "pool": dict(arrivals=BURSTS, s=[0.1, 0.3], K=4, N=[3, 9]),
     "replay": dict(arrivals=TRACE, capacity=qs.Constant([1.5, 2]), N=[2, 4], **DELAYS),
+    "servers": dict(log=qs.draw_log(3, 1, cv=1, requests=40), K=[2, 4], N=[4, 6], **DELAYS),
     "tree": dict(feeds={"a": "b"}, arrivals={"a": [0.7, 0.2, 0.1], "b": [0.9, 0.1]}),
 }
 

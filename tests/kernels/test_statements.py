@@ -80,7 +80,7 @@ def measures_of(name):
 
 
 def test_every_model_that_is_a_chain_has_a_grid():
-    assert GRIDS.keys() == MODELS.keys() - {"replay", "tree"}
+    assert GRIDS.keys() == MODELS.keys() - {"replay", "servers", "tree"}
 
 
 @pytest.mark.parametrize("name", GRIDS)

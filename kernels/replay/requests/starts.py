@@ -1,0 +1,138 @@
+"""When each request of a stretch of the log can start, in each of a tile of queues.
+
+Both passes fill `starts`, which has a row of `WIDTH` for each request. A request that gives up has
+the time at which it could have started, and one that is lost has inf.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from queuesweep.kernels.machinery.arrays import Floats, Integers
+from queuesweep.kernels.machinery.jit import inline, kernel
+from queuesweep.kernels.machinery.simd import (
+    WIDTH,
+    Lanes,
+    maximum,
+    minimum,
+    set_vector,
+    vector_at,
+    where,
+)
+
+
+class Stretch(NamedTuple):
+    """Some requests, in ticks of the log. `patience` is empty if they have none of their own."""
+
+    arrival: Floats
+    duration: Floats
+    patience: Floats
+
+
+class Queues(NamedTuple):
+    """An entry for each queue.
+
+    A queue has a tick of its own, so that a duration over its speed is still a whole number. The
+    log's times are multiplied by `stretched`, and its durations by `slowed`.
+    """
+
+    K: Floats  # at most N
+    room: Floats  # N − K
+    stretched: Floats
+    slowed: Floats
+    patience: Floats
+    deadline: Floats
+
+
+@inline
+def patience_of(requests: Stretch, at: int, common: Lanes, stretched: Lanes) -> Lanes:
+    if len(requests.patience):
+        return minimum(common, stretched * requests.patience[at])
+    return common
+
+
+@kernel
+def in_lanes(requests: Stretch, queues: Queues, free: Floats, starts: Floats) -> None:
+    """For unlimited room. `free` has a vector for each server, ascending, and then one of inf."""
+    stretched, slowed = vector_at(queues.stretched, 0), vector_at(queues.slowed, 0)
+    common, first = vector_at(queues.patience, 0), vector_at(free, 0)
+    for at in range(len(requests.arrival)):
+        now = stretched * requests.arrival[at]
+        start = maximum(now, first)
+        set_vector(starts, at * WIDTH, start)
+        gives_up = start - now > patience_of(requests, at, common, stretched)
+        # Putting the first time back leaves all as they were.
+        end = where(gives_up, first, start + slowed * requests.duration[at])
+        # The first time drops out, those below `end` move down, and `end` takes the gap.
+        above = vector_at(free, WIDTH)
+        first = minimum(end, above)
+        for place in range(WIDTH, len(free) - WIDTH, WIDTH):
+            own, above = above, vector_at(free, place + WIDTH)
+            set_vector(free, place, minimum(maximum(end, own), above))
+    set_vector(free, 0, first)
+
+
+@inline
+def _replace_least(heap: Floats, size: int, value: float) -> None:
+    """The root is at 1, and the place after the last holds inf."""
+    # Unsigned places spare a test for negative ones, and the choice of a child takes no branch.
+    one, last = np.uint64(1), np.uint64(size)
+    at, child = one, one + one
+    while child <= last:
+        child += np.uint64(heap[child + one] < heap[child])
+        if heap[child] >= value:
+            break
+        heap[at] = heap[child]
+        at, child = child, child + child
+    heap[at] = value
+
+
+@inline
+def _push(heap: Floats, size: int, value: float) -> None:
+    """`size` counts the new value too."""
+    at = size
+    while at > 1 and heap[at // 2] > value:
+        heap[at] = heap[at // 2]
+        at //= 2
+    heap[at] = value
+
+
+@kernel
+def in_heap(
+    requests: Stretch,
+    queues: Queues,
+    lane: int,
+    free: Floats,
+    waiting: Floats,
+    counts: Integers,
+    starts: Floats,
+) -> None:
+    """For the queue in one lane. `free` is a heap of its servers' times.
+
+    `waiting` is a heap of the times at which requests stop waiting, and `counts` has its size and
+    the largest that it has had. If it is empty, nobody is counted, and the room has no limit.
+    """
+    stretched, slowed, room = queues.stretched[lane], queues.slowed[lane], queues.room[lane]
+    servers, count, most = len(free) - 2, counts[0], counts[1]
+    for at in range(len(requests.arrival)):
+        now, patience = stretched * requests.arrival[at], queues.patience[lane]
+        if len(requests.patience):
+            patience = min(patience, stretched * requests.patience[at])
+        start = max(now, free[1])
+        if len(waiting) and start > now:
+            while waiting[1] <= now:
+                last, waiting[count] = waiting[count], math.inf
+                count -= 1
+                if count:
+                    _replace_least(waiting, count, last)
+            if count < room:
+                count += 1
+                most = max(most, count)
+                _push(waiting, count, min(start, now + patience))
+            else:
+                start, patience = math.inf, 0.0
+        starts[at * WIDTH + lane] = start
+        if start - now <= patience:
+            _replace_least(free, servers, start + slowed * requests.duration[at])
+    counts[0], counts[1] = count, most
