@@ -2,21 +2,26 @@
 
 import ctypes
 import functools
-import subprocess
-import tempfile
-from pathlib import Path
 
 import numpy as np
 
 import queuesweep as qs
 from benchmarks import workloads
-from benchmarks.measuring import MEASURES, best_times, check_agreement, duration, ratio, table
+from benchmarks.measuring import (
+    MEASURES,
+    best_times,
+    check_agreement,
+    compiled,
+    duration,
+    ratio,
+    table,
+)
 
 _SOURCES = {
-    "geom": "baseline.c",
-    "tandem": "tandem.c",
-    "concentrator": "concentrator.c",
-    "mmc": "mmc.c",
+    "geom": "baseline",
+    "tandem": "tandem",
+    "concentrator": "concentrator",
+    "mmc": "mmc",
 }
 _ARGUMENTS = {
     "geom": ("p", "s", "K", "N"),
@@ -39,13 +44,7 @@ _STEPS_SAMPLED = 40_000_000
 
 @functools.cache
 def _compiled(model):
-    with tempfile.TemporaryDirectory() as folder:
-        library, source = f"{folder}/baseline.so", Path(__file__).with_name(_SOURCES[model])
-        subprocess.run(
-            ["cc", "-O3", "-march=native", "-shared", "-fPIC", source, "-o", library, "-lm"],
-            check=True,
-        )
-        return getattr(ctypes.CDLL(library), model)
+    return getattr(compiled(_SOURCES[model]), model)
 
 
 def _sample(model, result):

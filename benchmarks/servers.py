@@ -3,7 +3,6 @@
 Each call is on a `Log` that has not been used before, so nothing is remembered from the last.
 """
 
-import copy
 import ctypes
 
 import ciw
@@ -20,8 +19,15 @@ def _log(load, requests=_REQUESTS):
     return qs.draw_log(load, 1, cv=1, requests=requests)
 
 
+def _unused(log):
+    """The same log, without the checksum that its first use would have left in it."""
+    twin = qs.Log.__new__(qs.Log)
+    vars(twin).update(vars(log))
+    return twin
+
+
 def _solve(log, **given):
-    return qs.solve("servers", log=copy.copy(log), **given)
+    return qs.solve("servers", log=_unused(log), **given)
 
 
 def _against_c(name, loop, log, K, sampled, **given):
@@ -77,7 +83,7 @@ def main():
     target, longer = {"service_level": 0.95}, _log(500, 10 * _REQUESTS)
     one, *others = best_times(
         lambda: _solve(heavy, K=520, **_WAITS),
-        lambda: qs.find("servers", "K", at_least=target, log=copy.copy(heavy), **_WAITS),
+        lambda: qs.find("servers", "K", at_least=target, log=_unused(heavy), **_WAITS),
         lambda: _solve(longer, K=520, **_WAITS),
         repeats=3,
     )

@@ -28,6 +28,7 @@ DOCS = Path(__file__).parent
 # Each figure's study, and its options for `queuesweep plot`.
 FIGURES = {
     "cell-link": ("cell-link", ""),
+    "help-desk": ("help-desk", ""),
     "link-sizing": ("link-sizing", ""),
     "staffing": ("staffing", ""),
     "heat-map": ("manhattan-street", "--heatmap --x N --y p --col L --sel s=0.4"),
@@ -188,7 +189,8 @@ def limit_table():
         "for a `distribution`: levels × phases² × (largest fall + 1)": MOST_KEPT_DOUBLES,
         "your own chain's phases² × the levels that its moves span": 2**23,
         "slots of a trace": limits.TRACE_SLOTS,
-        "time that a trace spans, between the years 1700 and 2250": "285 years",
+        "requests in a log": limits.LOG_REQUESTS,
+        "time that a trace or a log spans, between the years 1700 and 2250": "285 years",
         "phases of a fit": 64,
         "links in a tree": limits.NODES,
         "length of `state`": limits.STATES,

@@ -21,7 +21,7 @@ _SHARES_OF_MISSES = ("blocking", "p_wait", "abandonment", "deadline_miss")
 
 
 def _pass(peak: Mapping[str, float]) -> float:
-    return peak["log"] * (10 + 4 * math.log2(max(peak.get("K", peak["N"]), 1)))
+    return peak["log"] * (8 + 2 * math.log2(max(peak.get("K", peak["N"]), 1)))
 
 
 def _own_pass(peak: Mapping[str, float]) -> float:
@@ -30,15 +30,14 @@ def _own_pass(peak: Mapping[str, float]) -> float:
 
 
 def _warn_below_one_request(fields: Mapping[str, Field], requests: int) -> None:
-    # The share of the requests that may miss each target.
-    misses = {f"{name}_at_most": lambda most: most for name in _SHARES_OF_MISSES}
-    misses["service_level_at_least"] = lambda least: 1 - least
+    # Each target, with the value at which no request may miss it.
+    perfect = {f"{name}_at_most": 0 for name in _SHARES_OF_MISSES} | {"service_level_at_least": 1}
     if fields.keys() & {"wait_quantile_at_most", "delay_quantile_at_most"}:
-        misses["quantile"] = lambda share: 1 - share
-    for name, share_of in misses.items():
+        perfect["quantile"] = 1
+    for name, best in perfect.items():
         if isinstance(target := fields.get(name), Numbers) and not target.varies:
             for values in target.source.to_check():
-                for value in values[share_of(values) * requests < 1 - 1e-6][:1]:
+                for value in values[np.abs(values - best) * requests < 1 - 1e-6][:1]:
                     wording = name.replace("_at_most", " ≤").replace("_at_least", " ≥")
                     warnings.warn(
                         f"the target {wording} {value:.12g} is finer than one request of the "

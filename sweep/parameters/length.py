@@ -62,7 +62,7 @@ class Length(Number):
     def bind(
         self, name: str, value: Any, grid: Grid, attrs: Attributes, earlier: dict[str, Field]
     ) -> Numbers:
-        field = super().bind(name, value, grid, attrs, earlier)
-        return (
-            InSeconds(field.source, field.largest, field.has_infinity) if has_unit(value) else field
-        )
+        if not has_unit(value):
+            return super().bind(name, value, grid, attrs, earlier)
+        field = super().bind(name, value, grid, attrs | {"units": "s"}, earlier)
+        return InSeconds(field.source, field.largest, field.has_infinity)

@@ -16,6 +16,7 @@ from queuesweep.errors import InputError, counted, shown
 from queuesweep.kernels.machinery.arrays import Floats, Integers
 from queuesweep.kernels.machinery.logs import Requests
 from queuesweep.parameters.length import Length, has_unit
+from queuesweep.parameters.recordings import reduced
 from queuesweep.parameters.ticks import in_ticks
 
 _SECOND, _DAY = 10**9, 86_400  # in nanoseconds, and in seconds
@@ -151,7 +152,7 @@ class Log:
         return f"{rate:.4g} a {per}, mean duration {duration.mean() / scale:.4g}{unit}"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return self._unpacked, (self._packed, self.origin), {"_account": self._account}
+        return reduced(self)
 
     # The stored form is a line of JSON, and then the gaps, the durations and any patience, in
     # ticks. Each has the narrowest type that holds it. Arrivals that are not whole are as they are.

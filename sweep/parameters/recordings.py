@@ -13,6 +13,7 @@ from queuesweep.parameters.records import Attachment, ValueReader, has_files
 
 class Recording(Protocol):
     origin: dict[str, Any]  # the table of a study file that makes it again
+    _account: str  # what was read, if it came from a table
 
     # What messages call it, the key of its files in `origin`, and that of its stored values.
     _NOUN: ClassVar[str]
@@ -33,6 +34,16 @@ class Recording(Protocol):
 
 
 Restored = TypeVar("Restored", bound=Recording)
+
+
+def reduced(recording: Recording) -> tuple[Any, ...]:
+    """For `__reduce__`, so that it travels to a worker packed."""
+    stored = type(recording), recording._packed, recording.origin
+    return _unpickled, stored, {"_account": recording._account}
+
+
+def _unpickled(kind: type[Restored], packed: bytes, origin: Mapping[str, Any]) -> Any:
+    return kind._unpacked(packed, origin)
 
 
 def origin_of(key: str, paths: Sequence[Path], options: Mapping[str, Any]) -> dict[str, Any]:
@@ -68,8 +79,7 @@ class StoredRecording(Attachment):
                 origin[key] = PurePath(files).name if is_one else [PurePath(f).name for f in files]
         if not fits:
             return {"origin": origin}
-        values = base64.b64encode(self.recording._packed).decode()
-        return {"origin": origin, self.recording._VALUES: values}
+        return {"origin": origin, self.recording._VALUES: self.recording._packed}
 
 
 def restored(

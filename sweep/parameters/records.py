@@ -6,6 +6,7 @@ long axis, for which it names the result's own coordinate, and an attachment suc
 it names by checksum and which is stored beside it.
 """
 
+import base64
 import functools
 import json
 import math
@@ -315,5 +316,15 @@ def attachment_texts(attachments: Mapping[str, Attachment], *, shared: bool) -> 
     for name, attachment in attachments.items():
         if fits := attachment.size <= room:
             room -= attachment.size
-        texts[name] = json.dumps(attachment.content(fits=fits, shared=shared))
+        texts[name] = _as_json(attachment.content(fits=fits, shared=shared))
     return texts
+
+
+def _as_json(content: Any) -> str:
+    """Bytes at the end of a mapping become base64, which `json` would be slow to pass over."""
+    if not (
+        isinstance(content, dict) and content and isinstance(data := [*content.values()][-1], bytes)
+    ):
+        return json.dumps(content)
+    opening = json.dumps(content | {[*content][-1]: ""}).removesuffix('"}')
+    return f'{opening}{base64.b64encode(data).decode()}"}}'

@@ -20,7 +20,7 @@ from queuesweep.kernels.machinery.arrays import Integers
 from queuesweep.kernels.machinery.processes import Recorded
 from queuesweep.parameters.choice import FLAG
 from queuesweep.parameters.number import Number
-from queuesweep.parameters.recordings import StoredRecording, origin_of, restored
+from queuesweep.parameters.recordings import StoredRecording, origin_of, reduced, restored
 from queuesweep.parameters.records import (
     TableSchema,
     ValueReader,
@@ -90,8 +90,7 @@ class Trace:
         return f"<Trace of {counted(len(self), 'slot')}, mean {self.mean:.6g}{account}>"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # A trace travels to a worker compressed.
-        return self._unpacked, (self._packed, self.origin), {"_account": self._account}
+        return reduced(self)
 
     @property
     def mean(self) -> float:

@@ -6,5 +6,5 @@ In the order in which data passes through them:
 - A source gives the cells of the columns that are used: `delimited`, `workbooks` or `frames`.
 - `rows` keeps the rows that hold data, and `table` joins the files and reads their numbers.
 - `clocks` finds the columns that make up a time, and `times` reads them.
-- `laws`, `columns` and `traces` make what the parameters take, of which they know nothing.
+- `laws`, `columns`, `traces` and `logs` make what the parameters take, of which they know nothing.
 """

@@ -164,7 +164,8 @@ class _LogReader:
         if self.end:
             lengths["duration"] = self._since(times, self.end, arrays) / scale
         if (kept := self._usable(lengths)) is not None:
-            times = Times(*(None if part is None else part[kept] for part in times))
+            parts = (None if part is None else part[kept] for part in times[1:])
+            times = Times(times.nanoseconds[kept], *parts)
             lengths = {name: own[kept] for name, own in lengths.items()}
         table.report_left_out()
         self._describe(times, lengths["duration"])

@@ -1,6 +1,8 @@
 import datetime
 import math
 import re
+import runpy
+from pathlib import Path
 
 import ciw
 import numpy as np
@@ -66,7 +68,7 @@ def test_every_measure_with_many_ties(
 ):
     arrival, duration, limits = map(list, zip(*requests, strict=True))
     columns = [round(start + at, 1) for at in arrival], duration, limits if own else None
-    # Without `max_number`, a queue with unlimited room takes a lane in place of a heap.
+    # Without `max_number`, a queue with unlimited room takes a lane in place of a tree.
     measures = [name for name in EVERY if counted or name != "max_number"]
     sizes = dict(K=[1, 2, 3, 20], N=[1, 2, 4, math.inf] if counted else math.inf)
     given = dict(speed=speed, patience=patience, deadline=deadline, quantile=quantile)
@@ -179,6 +181,11 @@ def test_a_fixed_timeout_is_no_exponential_patience():
     assert round(qs.solve("servers", log=log, K=7, patience="2s").mean_wait.item(), 2) == 1.98
     erlang_a = qs.solve("mmc", lam=400, mu=50, K=7, theta=1 / 2, measures="mean_wait")
     assert round(erlang_a.mean_wait.item(), 2) == 0.25
+
+
+def test_the_shipped_log_is_what_its_script_writes():
+    script = runpy.run_path(Path(__file__).parents[2] / "docs/synthetic_log.py")
+    assert script["text"]() == script["PATH"].read_text(encoding="utf-8")
 
 
 def test_a_log_from_dates_and_timedeltas():

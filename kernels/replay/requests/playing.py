@@ -7,15 +7,22 @@ import numpy as np
 
 from queuesweep.kernels.machinery.arrays import Floats, take_fields
 from queuesweep.kernels.machinery.simd import WIDTH, workspace
-from queuesweep.kernels.replay.requests.starts import Queues, Stretch, in_heap, in_lanes
+from queuesweep.kernels.replay.requests.starts import (
+    Queues,
+    Stretch,
+    Tournament,
+    in_lanes,
+    in_tree,
+    tournament,
+)
 from queuesweep.kernels.replay.requests.tally import Totals, tally
 
-_STRETCH = 2**13  # requests. Their starts stay in the processor's cache.
+_STRETCH = 2**14  # requests. Their starts stay in the processor's cache.
 
 
 def _suits_lanes(queues: Queues) -> bool:
-    """Compares rough nanoseconds for a request. A lane costs K, and a heap log K."""
-    return bool(4 + 0.4 * queues.K.max() < (5 + 4 * np.log2(queues.K)).sum())
+    """Compares rough nanoseconds for a request. A lane costs K, and a tree log K."""
+    return bool(4 + 0.4 * queues.K.max() < (3 + 2 * np.log2(queues.K)).sum())
 
 
 class Playback:
@@ -28,7 +35,7 @@ class Playback:
         self._totals = np.zeros((len(Totals._fields), WIDTH))
         self._counts = np.zeros((self.count, 2), np.int64)
         servers = queues.K.astype(np.int64)
-        self._heaps: list[tuple[Floats, Floats]] = []
+        self._trees: list[tuple[Tournament, Floats]] = []
         if not counting and _suits_lanes(queues):
             (self._sorted,) = workspace(1, servers.max() + 1)
             is_server = np.arange(servers.max() + 1)[:, None] < self.queues.K
@@ -36,9 +43,7 @@ class Playback:
             return
         for K, room in zip(servers, queues.room, strict=True):
             longest = int(min(room, len(requests.arrival))) + 2 if counting else 0
-            self._heaps.append(
-                (np.append(np.full(K + 1, -math.inf), math.inf), np.full(longest, math.inf))
-            )
+            self._trees.append((tournament(int(K)), np.full(longest, math.inf)))
 
     @property
     def totals(self) -> Totals:
@@ -55,10 +60,10 @@ class Playback:
         for first in range(0, total, _STRETCH):
             some = slice(first, min(first + _STRETCH, total))
             part = Stretch(*(values[some] for values in self.requests))
-            if not self._heaps:
+            if not self._trees:
                 in_lanes(part, self.queues, self._sorted, starts)
-            for lane, (free, waiting) in enumerate(self._heaps):
-                in_heap(part, self.queues, lane, free, waiting, self._counts[lane], starts)
+            for lane, (tree, waiting) in enumerate(self._trees):
+                in_tree(part, self.queues, lane, tree, waiting, self._counts[lane], starts)
             tally(part, self.queues, float(self.requests.arrival[-1]), starts, self.in_full, totals)
             yield some, starts.reshape(-1, WIDTH)[: len(part.arrival), : self.count]
 

@@ -7,6 +7,7 @@ from fractions import Fraction
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from queuesweep.kernels.machinery.arrays import Floats, Integers, Outputs, for_each, take
 from queuesweep.kernels.machinery.jit.tiers import heavy_work
@@ -38,17 +39,18 @@ def servers(
     quantile: Floats = _ZERO,
 ) -> None:
     shape = out["status"].shape
-    columns = (values[:, None] for values in (log.places, speed, patience, deadline, quantile))
-    places, *given, quantile = (np.broadcast_to(values, shape).ravel() for values in columns)
-    sizes = [
-        np.broadcast_to(values, shape).ravel() for values in (N if K is None else K[:, None], N)
-    ]
+
+    def by_point(values: NDArray[Any]) -> Floats:
+        return np.broadcast_to(values.reshape(len(values), -1), shape).ravel()
+
+    places, K, quantile = by_point(log.places), by_point(N if K is None else K), by_point(quantile)
+    given = [K, *map(by_point, (N, speed, patience, deadline))]
     for place, requests in enumerate(log.options):
         if len(points := np.flatnonzero(places == place)):
-            queues = _queues(requests, *(values[points] for values in (*sizes, *given)))
+            queues = _queues(requests, *(values[points] for values in given))
             own = {name: np.zeros((len(points), 1), array.dtype) for name, array in out.items()}
             with heavy_work(len(points) * len(requests.arrival) > _WORTH_COMPILING):
-                _fill(own, requests, queues, sizes[0][points], quantile[points])
+                _fill(own, requests, queues, K[points], quantile[points])
             for name, array in out.items():
                 array.reshape(-1)[points] = own[name][:, 0]
 
@@ -173,7 +175,7 @@ def _play(out: Outputs, log: Stretch, queues: Queues, quantile: Floats) -> dict[
         playback = Playback(
             log,
             _some(queues, np.array(tile)),
-            counting=counting[tile].any(),
+            counting=bool(counting[tile].any()),
             in_full=bool(out.keys() & IN_FULL),
         )
         ranked = _quantiles(playback, quantiles, quantile[tile])

@@ -8,6 +8,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from queuesweep.kernels.machinery.arrays import Floats, Integers
 from queuesweep.kernels.machinery.jit import inline, kernel
@@ -73,19 +74,51 @@ def in_lanes(requests: Stretch, queues: Queues, free: Floats, starts: Floats) ->
     set_vector(free, 0, first)
 
 
+class Tournament(NamedTuple):
+    """A tree whose leaves are the servers. The root is at 1, and the leaves fill the second half.
+
+    Each node has the first time at which a server below it falls free, and that server's leaf.
+    """
+
+    free: Floats
+    leaf: NDArray[np.uint64]
+
+
+def tournament(servers: int) -> Tournament:
+    leaves = 1 << (servers - 1).bit_length()
+    nodes = np.arange(2 * leaves, dtype=np.uint64).clip(min=1)
+    leftmost = nodes << np.log2(2 * leaves / (nodes + 0.5)).astype(np.uint64)
+    return Tournament(np.where(leftmost < leaves + servers, -math.inf, math.inf), leftmost)
+
+
 @inline
-def _replace_least(heap: Floats, size: int, value: float) -> None:
-    """The root is at 1, and the place after the last holds inf."""
-    # Unsigned places spare a test for negative ones, and the choice of a child takes no branch.
-    one, last = np.uint64(1), np.uint64(size)
-    at, child = one, one + one
-    while child <= last:
-        child += np.uint64(heap[child + one] < heap[child])
+def _occupy(servers: Tournament, leaf: np.uint64, until: float) -> None:
+    # The path is known beforehand, unlike that in a heap, so no load waits for a comparison.
+    # The winner is picked by its address, since LLVM would make a plain choice into a branch, which
+    # takes four times as long. Unsigned places spare a test for negative ones.
+    free, node, one = servers.free, leaf, np.uint64(1)
+    free[node] = until
+    while node > one:
+        other = free[node ^ one]
+        leaf = servers.leaf[node ^ np.uint64(other < until)]
+        until = min(other, until)
+        node >>= one
+        free[node], servers.leaf[node] = until, leaf
+
+
+@inline
+def _pop(heap: Floats, size: int) -> None:
+    """The root is at 1, and all places after the last hold inf. `size` is that afterwards."""
+    value, heap[size + 1] = heap[size + 1], math.inf
+    at, child = 1, 2
+    while child <= size:
+        child += 1 if heap[child + 1] < heap[child] else 0
         if heap[child] >= value:
             break
         heap[at] = heap[child]
-        at, child = child, child + child
-    heap[at] = value
+        at, child = child, 2 * child
+    if size:
+        heap[at] = value
 
 
 @inline
@@ -99,33 +132,31 @@ def _push(heap: Floats, size: int, value: float) -> None:
 
 
 @kernel
-def in_heap(
+def in_tree(
     requests: Stretch,
     queues: Queues,
     lane: int,
-    free: Floats,
+    servers: Tournament,
     waiting: Floats,
     counts: Integers,
     starts: Floats,
 ) -> None:
-    """For the queue in one lane. `free` is a heap of its servers' times.
+    """For the queue in one lane.
 
     `waiting` is a heap of the times at which requests stop waiting, and `counts` has its size and
     the largest that it has had. If it is empty, nobody is counted, and the room has no limit.
     """
     stretched, slowed, room = queues.stretched[lane], queues.slowed[lane], queues.room[lane]
-    servers, count, most = len(free) - 2, counts[0], counts[1]
+    count, most = counts[0], counts[1]
     for at in range(len(requests.arrival)):
         now, patience = stretched * requests.arrival[at], queues.patience[lane]
         if len(requests.patience):
             patience = min(patience, stretched * requests.patience[at])
-        start = max(now, free[1])
+        start = max(now, servers.free[1])
         if len(waiting) and start > now:
             while waiting[1] <= now:
-                last, waiting[count] = waiting[count], math.inf
                 count -= 1
-                if count:
-                    _replace_least(waiting, count, last)
+                _pop(waiting, count)
             if count < room:
                 count += 1
                 most = max(most, count)
@@ -134,5 +165,5 @@ def in_heap(
                 start, patience = math.inf, 0.0
         starts[at * WIDTH + lane] = start
         if start - now <= patience:
-            _replace_least(free, servers, start + slowed * requests.duration[at])
+            _occupy(servers, servers.leaf[1], start + slowed * requests.duration[at])
     counts[0], counts[1] = count, most

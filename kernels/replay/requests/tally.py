@@ -8,6 +8,7 @@ from queuesweep.kernels.machinery.jit import inline, kernel
 from queuesweep.kernels.machinery.simd import (
     WIDTH,
     Lanes,
+    Mask,
     lanes,
     maximum,
     minimum,
@@ -34,7 +35,7 @@ class Totals(NamedTuple):
     finished: Floats  # the services that had ended by then
 
 
-# The measures that need the last five. Leaving those out saves a third of the tally's time.
+# The measures that need the last five. The others take half the time.
 IN_FULL = frozenset(
     ("max_wait", "deadline_miss", "mean_delay", "mean_waiting", "mean_number", "throughput")
 )
@@ -45,41 +46,52 @@ def _add(total: Floats, more: Lanes) -> None:
     set_vector(total, 0, vector_at(total, 0) + more)
 
 
+@inline
+def _outcome(
+    requests: Stretch, at: int, queues: Queues, starts: Floats
+) -> tuple[Lanes, Lanes, Mask, Lanes, Lanes]:
+    """A request's arrival, its start, whether it is served, its wait and its service."""
+    stretched, start = vector_at(queues.stretched, 0), vector_at(starts, at * WIDTH)
+    now = stretched * requests.arrival[at]
+    patience = patience_of(requests, at, vector_at(queues.patience, 0), stretched)
+    wait = where(start < math.inf, minimum(start - now, patience), 0.0)
+    is_served = wait == start - now
+    service = where(is_served, vector_at(queues.slowed, 0) * requests.duration[at], 0.0)
+    return now, start, is_served, wait, service
+
+
 @kernel
 def tally(
     requests: Stretch, queues: Queues, last: float, starts: Floats, in_full: bool, totals: Totals
 ) -> None:
     """Adds a stretch to `totals`. `last` is the last arrival of the whole log."""
-    stretched, slowed = vector_at(queues.stretched, 0), vector_at(queues.slowed, 0)
-    common, deadline = vector_at(queues.patience, 0), vector_at(queues.deadline, 0)
-    horizon, longest = stretched * last, vector_at(totals.longest_wait, 0)
+    horizon, deadline = vector_at(queues.stretched, 0) * last, vector_at(queues.deadline, 0)
     admitted = delayed = served = on_time = waited = busy = lanes(0.0)
-    late = service = waiting = finished = lanes(0.0)
     for at in range(len(requests.arrival)):
-        now, start = stretched * requests.arrival[at], vector_at(starts, at * WIDTH)
-        patience, is_admitted = patience_of(requests, at, common, stretched), start < math.inf
-        is_served = is_admitted & (start - now <= patience)
-        wait = where(is_admitted, minimum(start - now, patience), 0.0)
-        own = where(is_served, slowed * requests.duration[at], 0.0)
-        admitted += where(is_admitted, 1.0, 0.0)
-        delayed += where(is_admitted & (start > now), 1.0, 0.0)
-        served += where(is_served, 1.0, 0.0)
-        on_time += where(is_served & (wait <= deadline), 1.0, 0.0)
+        now, start, is_served, wait, own = _outcome(requests, at, queues, starts)
+        is_admitted, one_served = where(start < math.inf, 1.0, 0.0), where(is_served, 1.0, 0.0)
+        admitted += is_admitted
+        delayed += where(start > now, is_admitted, 0.0)
+        served += one_served
+        on_time += where(wait <= deadline, one_served, 0.0)
         waited += wait
         busy += minimum(own, maximum(horizon - start, 0.0))
-        if in_full:
-            longest = maximum(longest, wait)
-            late += where(is_served & (wait + own > deadline), 1.0, 0.0)
-            service += own
-            waiting += minimum(wait, horizon - now)
-            finished += where(is_served & (start + own <= horizon), 1.0, 0.0)
     _add(totals.admitted, admitted)
     _add(totals.delayed, delayed)
     _add(totals.served, served)
     _add(totals.on_time, on_time)
     _add(totals.waited, waited)
     _add(totals.busy, busy)
-    set_vector(totals.longest_wait, 0, longest)
+
+    late = service = waiting = finished = longest = lanes(0.0)
+    for at in range(len(requests.arrival) if in_full else 0):
+        now, start, is_served, wait, own = _outcome(requests, at, queues, starts)
+        longest = maximum(longest, wait)
+        late += where(is_served & (wait + own > deadline), 1.0, 0.0)
+        service += own
+        waiting += minimum(wait, horizon - now)
+        finished += where(is_served & (start + own <= horizon), 1.0, 0.0)
+    set_vector(totals.longest_wait, 0, maximum(vector_at(totals.longest_wait, 0), longest))
     _add(totals.late, late)
     _add(totals.service, service)
     _add(totals.waiting, waiting)
