@@ -91,13 +91,29 @@ def _measured(name, path, options, expected, *others):
     return *best_times(read, *others, repeats=3), f"{peak / 2**20:.0f} MiB"
 
 
+def _log_of_requests(folder):
+    _, path, _, _ = next(with_notes(folder, _ROWS))
+    frame = pd.read_csv(path, usecols=["time"])
+    frame["took"] = np.random.default_rng(0).exponential(2, _ROWS).round(3)
+    frame.to_csv(path, index=False)
+    read = partial(qs.read_log, path, duration="took", unit="s")
+    if not np.array_equal(read().duration, frame["took"]):
+        raise SystemExit("the durations are wrong")
+    ours, theirs = best_times(read, partial(pd.read_csv, path), repeats=3)
+    code = f"import queuesweep as qs; qs.read_log({str(path)!r}, duration='took', unit='s')"
+    peak = f"{run_measured(sys.executable, '-c', code)[1] / 2**20:.0f} MiB"
+    name = "dates and durations, by `read_log`"
+    return name, duration(ours), duration(theirs), ratio(ours / theirs), peak
+
+
 def main():
     with tempfile.TemporaryDirectory() as folder:
         found = []
         for file in files(folder, _ROWS):
             ours, theirs, peak = _measured(*file, partial(pd.read_csv, file[1]))
             found.append((file[0], duration(ours), duration(theirs), ratio(ours / theirs), peak))
-        table(("rows hold", "`read_trace`", "pandas", "time against pandas", "peak memory"), found)
+        found.append(_log_of_requests(folder))
+        table(("rows hold", "time", "pandas", "time against pandas", "peak memory"), found)
         noted = [(file[0], *_measured(*file)) for file in with_notes(folder, _ROWS)]
         table(
             ("a note beside each date", "`read_trace`", "time against plain", "peak memory"),

@@ -9,20 +9,21 @@ from queuesweep.kernels.machinery.arrays import Floats
 from queuesweep.kernels.machinery.logs import ROUNDING, Requests, snapped
 
 _MOST_DECIMALS, _EXACT = 15, 2.0**53
-_SAMPLE, _PIECE = 256, 2**16
+_SAMPLE, _PIECE = 256, 2**13
 _MOST_MOVED = 1e-4  # ticks. Rounding explains no more, however large a time is.
 
 
 def _fits(values: Floats, base: float, scale: float) -> bool:
     """Whether each value is the double of a decimal with that many places, or all but."""
-    values = values[np.isfinite(values)]
     ticks = (values - base) * scale
-    size = np.abs(values) * scale
-    # A large time, such as seconds since 1970, is itself rounded by a good part of a tick.
-    reach = np.minimum(ROUNDING * size, _MOST_MOVED + size * 2.0**-53)
-    return bool((np.abs(ticks - np.rint(ticks)) <= reach).all())
+    if (missed := np.abs(ticks - np.rint(ticks))).any():
+        # A large time, such as seconds since 1970, is itself rounded by a good part of a tick.
+        size = np.abs(values) * scale
+        return not (missed > np.minimum(ROUNDING * size, _MOST_MOVED + size * 2.0**-53)).any()
+    return True
 
 
+@np.errstate(invalid="ignore")  # a patience can be inf
 def _decimals(values: Floats, base: float = 0.0) -> int | None:
     """The fewest places that hold them all. None if there are more than doubles could add."""
     decimals = 0
@@ -47,10 +48,13 @@ def in_ticks(arrival: Floats, duration: Floats, patience: Floats) -> tuple[Reque
     most = max(decimals or 0 for decimals in found)
 
     def ticks(values: Floats, start: float, decimals: int | None) -> Any:
-        values = values - start if start else values
         if decimals is None:
+            values = values - start if start else values
             return snapped(values * 10.0**most) if most else values
-        return np.rint(values * 10.0**decimals) * 10.0 ** (most - decimals)
+        whole = values - start  # fresh memory is slow, so the rest is in place
+        whole *= 10.0**decimals
+        np.rint(whole, out=whole)
+        return np.multiply(whole, 10.0 ** (most - decimals), out=whole)
 
     arrays = [ticks(*column, decimals) for column, decimals in zip(columns, found, strict=True)]
     return Requests(arrays[0], arrays[1], arrays[2], 10.0**most, None not in found[:2]), base

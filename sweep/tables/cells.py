@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from queuesweep.kernels.machinery.arrays import Integers
+from queuesweep.kernels.machinery.arrays import Floats, Integers
 from queuesweep.tables.shapes import CellShape, lengths_of, shapes_of
 
 Row = tuple[int, list[str]]  # its number in the file, and its cells
@@ -86,6 +86,18 @@ class Cells:
             return self.values.cast(pa.int64()).to_numpy() if is_plain else None
         except pa.ArrowInvalid:  # too large
             return None
+
+    def plain_numbers(self, *, has_points: bool) -> Floats | None:
+        """If Arrow can read them all. Text needs a file that is known to have decimal points."""
+        if self.integers is not None:
+            return self.integers.astype(np.float64)
+        if self.values.type != pa.float64() and (self.typed or not has_points):
+            return None
+        try:
+            values: Floats = self.values.cast(pa.float64()).to_numpy(zero_copy_only=False)
+        except pa.ArrowInvalid:
+            return None
+        return values if np.isfinite(values).all() else None
 
     @functools.cached_property
     def empty(self) -> Integers:

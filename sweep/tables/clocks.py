@@ -11,7 +11,7 @@ from queuesweep.tables import words
 from queuesweep.tables.dates import Style, date_spelling, style_of
 from queuesweep.tables.durations import DAY, HOUR, MINUTE, SECOND, UNITS, unit_in_name, unit_named
 from queuesweep.tables.files import USE_PANDAS
-from queuesweep.tables.roles import Role, are_intervals, role_of
+from queuesweep.tables.roles import Role, are_intervals, has_no_real_date, may_be_dates, role_of
 from queuesweep.tables.table import Table
 from queuesweep.tables.times import HHMMSS, Clock, DateClock, Doubt, NumericClock, Term
 
@@ -162,6 +162,8 @@ class ClockFinder:
             date, clock = [], [chosen]
             if role is Role.NUMBER:
                 self._doubt_dates(chosen)
+            elif role is Role.MOMENT:
+                self._doubt_made_up_date(chosen)
         if not clock or self.roles[clock[0]] not in (Role.MOMENT, Role.CLOCK):
             return [*date, *clock]
         style, cells = self._style(clock[0]), self.table.sample(clock[0])
@@ -224,8 +226,19 @@ class ClockFinder:
             counts_days = place in self._counting("day") and not self._counting("month")
             can_be_added = role is Role.DATE or counts_days
             is_dated = role in (Role.MOMENT, Role.WEEKDAY) or words.names_day(self._name(place))
+            is_dated |= may_be_dates(
+                self.table.sample(place), is_beside=not self._name(place) and place + 1 == clock
+            )
             if place != clock and (can_be_added or is_dated):
                 self._doubt(place, "its date", [place, clock] * can_be_added, [clock])
+
+    def _doubt_made_up_date(self, moment: int) -> None:
+        """Given only a time of day, pandas adds the date on which it runs."""
+        if len({re.split(r"[T ]", cell)[0] for cell in self.table.sample(moment)}) == 1:
+            for place in self._with(Role.DATE):
+                is_the_date = self._name(place) and not words.subject_of(self._name(place))
+                if is_the_date and len(set(self.table.sample(place))) > 1:
+                    self._doubt(place, "its true date", [], [moment])
 
     def _is_sure_clock(self, place: int, date: list[int]) -> bool:
         """Whether a column holds times of day, and cannot hold durations or other numbers."""
@@ -268,6 +281,9 @@ class ClockFinder:
                 ]
         for place in () if self.timing.by_day else sure or found:
             self._doubt(place, "its time of day", [*date, place], date)
+        for place in () if self.timing.by_day else self._with(Role.WORDS):
+            if words.names_time_of_day(self._name(place)):
+                self._doubt(place, "its time of day", [], date)
         return []
 
     def _zone_for(self, clock: list[int], date: list[int]) -> list[int]:
@@ -305,10 +321,14 @@ class ClockFinder:
             raise self.table.error(None, f"{self._listing(*places)} is not one time: {held}")
         if clocks:
             suffixes = [*having(Role.HALF), *having(Role.ZONE)]
-            intervals = are_intervals(self.table.sample(clocks[0]))
+            cells = self.table.sample(clocks[0])
+            intervals, dateless = are_intervals(cells), any(map(has_no_real_date, cells))
+            own = clocks if intervals else [*clocks, *suffixes]
             terms.append(
                 Term(
-                    [clocks[0], *suffixes[: len(suffixes) * (not intervals)]], " ", None, intervals
+                    own,
+                    intervals=intervals,
+                    dateless=dateless and self.roles[own[0]] is not Role.MOMENT,
                 )
             )
         used = {place for term in terms for place in term.places}

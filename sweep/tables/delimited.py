@@ -46,6 +46,7 @@ class TextSource(Source):
         self.delimiter, self.width = self.layout.delimiter, len(self.layout.header)
         self._block_bytes = min(max(_BLOCK_ROWS * size // max(len(head), 1), 2**16), 2**22)
         self._quotes = QuoteFollower(self.layout)
+        self._has_strays = False  # if a block had, the next is mended before Arrow tries it
 
     def body(self, places: Sequence[int]) -> Iterator[Part]:
         row = self.layout.sample[0][0]
@@ -73,15 +74,20 @@ class TextSource(Source):
         has_quotes = b'"' in block
         open_quotes: list[OpenQuote] = []
         # Spaces come in runs, and a single column needs no splitting.
-        columns = None if self.delimiter in (" ", LONE) else self._parsed(block, places)
+        is_ragged = self.delimiter in (" ", LONE)
+        columns = None
+        if not is_ragged and not (has_quotes and self._has_strays):
+            columns = self._parsed(block, places)
+            is_ragged = columns is None
         count = -1 if columns is None else len(columns[places[0]])
         # Arrow says nothing of a quote that is still open at the end.
         is_closed = not block.count(b'"', block.rfind(b"\n", 0, -1) + 1) % 2
         rows, odd = np.arange(first, first + lines), np.zeros(0, np.int64)
         if columns is None or count < lines or not is_closed:
             texts, rows, open_quotes = records()
+            self._has_strays = bool(open_quotes) and not is_ragged
             if columns is None or count != len(rows) or open_quotes:
-                columns, ragged = self._cut(texts, places, has_quotes, is_ragged=columns is None)
+                columns, ragged = self._cut(texts, places, has_quotes, is_ragged=is_ragged)
                 if len(ragged):
                     rows, odd = np.delete(rows, ragged), rows[ragged]
         columns = {place: _tidied(column) for place, column in columns.items()}

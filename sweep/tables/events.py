@@ -25,6 +25,9 @@ RESOLUTIONS = {
 
 
 def from_gaps(table: Table, place: int, gaps: Times) -> Times:
+    if table.chooses_rows:
+        cause = "each gap is counted from the row chosen before it, whatever rows lie between"
+        table.warn(None, cause, place)
     if gaps.nanoseconds.min() < 0:
         row = table.row_of(int(np.argmax(gaps.nanoseconds < 0)))
         raise table.error(row, "the time between two events cannot be negative", place)

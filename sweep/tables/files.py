@@ -125,7 +125,7 @@ class DataFile:
 
 def is_file(given: Any) -> bool:
     """Whether something names a file, or is an open one."""
-    return isinstance(given, str | os.PathLike) or callable(getattr(type(given), "read", None))
+    return isinstance(given, str | os.PathLike) or callable(getattr(given, "read", None))
 
 
 def files_named(given: Any, most_bytes: int) -> list[DataFile]:

@@ -19,7 +19,8 @@ SAMPLE_ROWS, _FEWEST_SAMPLE_ROWS, _SAMPLE_CELLS = 200, 12, 2**16
 Recognise = Callable[[list[str]], int]
 # Gives some of the rows. Parts can be called in any order, on any thread.
 Part = Callable[[], Batch]
-_LOGGERS_COMMA = re.compile(r"[^,]*:\d\d,\d{3}[\s\]:]")  # 09:00:00,250 INFO
+# A log's first comma may be within its time, as in "09:00:00,250 INFO" and "Mar 16, 2026 9:00".
+_COMMA_IN_TIME = re.compile(r"[^,]*(:\d\d,\d{3}[\s\]:]|[A-Za-z] \d\d?, \d{4} \d)")
 
 
 @dataclass(frozen=True)
@@ -73,6 +74,9 @@ def layout_of_text(
         body = lines[layout.sample[0][0] - 1 :] if layout.sample else lines
         if _is_possible(layout, body, recognise is not None):
             found.append((_fit(layout, recognise is not None, decimal), layout))
+    # No table is sound that takes most of the rows with dates for its title.
+    dated = [sum(any(map(is_date, cells)) for _, cells in layout.sample) for _, layout in found]
+    found = [pair for pair in found if 2 * len(pair[1].sample) >= max(dated)]
     return max(found, key=lambda candidate: candidate[0])[1] if found else TableLayout()
 
 
@@ -81,17 +85,20 @@ def _is_possible(layout: TableLayout, body: list[str], recognised: bool) -> bool
         return False
     if layout.delimiter == LONE:  # under "a,b", 1,5 is two cells
         return "," not in layout.header[0] or not all("," in line for line in body if line.strip())
-    if layout.delimiter == "," and layout.numbered and _LOGGERS_COMMA.match(body[0]):
+    if layout.delimiter == "," and layout.numbered and _COMMA_IN_TIME.match(body[0]):
         return False
     if layout.delimiter == " " and len(layout.header) == 1 and not layout.sideways:
         return False
-    return recognised or layout.delimiter in "".join(body)
+    text = "".join(body)
+    return recognised or layout.delimiter in text or (layout.delimiter == " " and "\t" in text)
 
 
 def _rejoined(cells: list[str]) -> list[str]:
     """Between spaces, "# Time (s)" is one name."""
+    if any(map(is_value, cells)):
+        return cells
     names: list[str] = []
-    for cell in cells[1:] if cells[0] == "#" and not any(map(is_value, cells)) else cells:
+    for cell in cells[1:] if cells[0] == "#" else cells:
         if names and re.fullmatch(r"[(\[][^\W\d].*[)\]]", cell) and names[-1][:1] not in "([":
             names[-1] += f" {cell}"
         else:

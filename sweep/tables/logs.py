@@ -53,8 +53,9 @@ def _length(table: Series, name: str, given: Column) -> _Length:
     if not isinstance(given, str) or given.isdecimal() or words.matching(given, table.header):
         return _Length(None, {name: table.place_of(given)})
     if not set(given) & set("+-*/"):
-        table.place_of(given)
-    formula = Formula(name, given)
+        table.place_of(given)  # refuses it as a misspelt name
+    if not (formula := Formula(name, given)).names:
+        raise formula.refusal("it must name a column")
     return _Length(formula, {used: table.place_of(used) for used in formula.names})
 
 
@@ -92,17 +93,15 @@ class _LogReader:
         role = role_of(name, self.table.sample(place))
         return role is Role.MOMENT or (role is Role.CLOCK and words.names_start_or_end(name))
 
-    def _arrivals(self, taken: set[int], unlikely: set[int]) -> Clock:
+    def _arrivals(self, taken: set[int], in_formulas: set[int]) -> Clock:
         table = self.table
-        # With "End Time" taken, so is "End Date".
-        subjects = [words.subject_of(table.header[place]) for place in taken]
-        alike = {
-            p for p in table.named if (own := words.subject_of(table.header[p])) and own in subjects
-        }
         if self.timing.time is None:
-            taken = (
-                taken | alike | {p for p in unlikely if not words.names_arrival(table.header[p])}
-            )
+            # With "End Time" taken, so is "End Date".
+            subjects = list(filter(None, (words.subject_of(table.header[p]) for p in taken)))
+            taken = taken | {
+                p for p in table.named if words.subject_of(table.header[p]) in subjects
+            }
+            taken |= {p for p in in_formulas if not words.names_arrival(table.header[p])}
         return ClockFinder(table, self.timing, taken, may_be_bare=True).clock()
 
     def _beside(self, column: Column | Sequence[Column], option: str) -> Clock:
@@ -144,9 +143,8 @@ class _LogReader:
                 found |= other.read(piece, may_be_missing=True)
             return found | {("length", column.place): column.read(piece) for column in self.columns}
 
-        places = [p for own in (clock, *others) for p in own.places] + [
-            c.place for c in self.columns
-        ]
+        places = [place for own in (clock, *others) for place in own.places]
+        places += [column.place for column in self.columns]
         arrays = table.gather(Wanted(places, clock.key, totals=True), read, is_final=False)
         times = clock.times(arrays)
         times = events.from_gaps(table, clock.place, times) if self.timing.gaps else times
@@ -180,9 +178,8 @@ class _LogReader:
             steps -= arrivals.offsets * np.int64(MINUTE)
         if isinstance(clock, DateClock) and not (clock.has_year and self.clock.has_year):
             wrapped = steps % (365 * DAY if clock.has_date and self.clock.has_date else DAY)
-            for index in np.flatnonzero((wrapped != steps) & (wrapped > _SUSPECT_WRAP) & ~missing)[
-                :1
-            ]:
+            is_suspect = (wrapped != steps) & (wrapped > _SUSPECT_WRAP) & ~missing
+            for index in np.flatnonzero(is_suspect)[:1]:
                 cause = f"it is before the arrival, so is read as {roughly(wrapped[index])} later"
                 self.table.warn(self.table.row_of(index), cause, clock.place)
             steps = wrapped
@@ -193,24 +190,26 @@ class _LogReader:
         """Does what `missing` says with negative lengths. Returns the rows to keep, if not all."""
         table, skipped = self.table, np.zeros(len(self.table), bool)
         for name, values in lengths.items():
+            if values.min() >= 0 and values.max() <= limits.LOG_TIME:
+                continue
             wrong = ~(values >= 0) | ((values > limits.LOG_TIME) & (name == "duration"))
             if table.missing == "zero":
-                values[wrong] = 0
+                lengths[name] = np.where(wrong, 0, values)
             elif table.missing == "skip":
                 skipped |= wrong
-            for index in np.flatnonzero(wrong)[:1] if table.missing in (None, "error") else ():
-                places = (
-                    list(self.lengths[name].places.values())
-                    if name in self.lengths
-                    else self.end and self.end.own[-1:]
-                )
+            elif wrong.any():
+                index = int(wrong.argmax())
                 cause = f"the {name} is {values[index]:g}, which counts as missing"
-                raise table.error(
-                    table.row_of(index),
-                    f'{cause}; missing = "skip" leaves out such rows',
-                    places[0] if places and len(places) == 1 else None,
-                )
+                advice = 'missing = "skip" leaves out such rows'
+                raise table.error(table.row_of(index), f"{cause}; {advice}", self._place_of(name))
         return table.skip(skipped) if skipped.any() else None
+
+    def _place_of(self, name: str) -> int | None:
+        """The column that gives a length, if there is just one."""
+        if name not in self.lengths:
+            return self.end.own[-1] if self.end else None
+        place, *others = self.lengths[name].places.values()
+        return None if others else place
 
     def _describe(self, times: Times, durations: Floats) -> None:
         table, clock = self.table, self.clock
@@ -224,9 +223,11 @@ class _LogReader:
         if self.is_bare:
             return
         events.doubt_stray(table, times.nanoseconds)
-        moments = times.nanoseconds - times.nanoseconds.min()
-        resolution = events.resolution_of(moments, clock.tick, durations.mean() * SECOND / 2)
-        if resolution and not np.diff(np.sort(moments[:100_000])).all():
+        moments = np.sort(times.nanoseconds[:100_000])
+        resolution = events.resolution_of(
+            moments - moments[0], clock.tick, durations.mean() * SECOND / 2
+        )
+        if resolution and not np.diff(moments).all():
             table.warn(
                 None,
                 f"the times are whole {events.RESOLUTIONS[resolution]}, and a request takes "
@@ -240,7 +241,7 @@ class _LogReader:
         first = int(times.nanoseconds[at])
         # Counted from near the first, a time since 1970 keeps all its decimals.
         base = first // scale if abs(first) > 10**8 * scale or self.clock.has_date else 0
-        arrival = (times.nanoseconds - base * scale) / scale
+        arrival = np.subtract(times.nanoseconds, base * scale, out=times.nanoseconds) / scale
         if times.billionths is not None:
             arrival += times.billionths / (1e9 * scale)
         offset = None if times.offsets is None else int(times.offsets[at])
@@ -257,9 +258,7 @@ class _LogReader:
 def _evaluated(length: _Length, values: dict[int, Floats]) -> Floats:
     columns = {name: values[place] for name, place in length.places.items()}
     if length.formula is None:
-        return next(iter(columns.values())).copy()
-    if not columns:
-        raise length.formula.refusal("it must name a column")
+        return next(iter(columns.values()))
     found = np.array(length.formula.evaluate(columns), np.float64)
     if np.subtract in length.formula.program:
         # 1000.3 − 1000.1 misses 0.2 by the rounding of its terms, which would decide a tie.
@@ -271,7 +270,9 @@ def _evaluated(length: _Length, values: dict[int, Floats]) -> Floats:
 def _in_unit(values: Floats, unit: int, scale: int) -> Floats:
     if unit == DAY:  # a spreadsheet's fraction of a day, which it rounds to milliseconds
         return np.rint(values * (DAY // 10**6)) / 1000
-    return values * (unit // scale) if unit >= scale else values / (scale // unit)
+    if unit == scale:
+        return values
+    return values * (unit // scale) if unit > scale else values / (scale // unit)
 
 
 def requests_in(table: Series, timing: Timing, service: Service) -> ReadLog:

@@ -109,6 +109,8 @@ class Convention:
         """The cells that are not empty, each with its point in the right place."""
         for shape, spelling in spellings(cells):
             spelling = INFINITE if shape.text.casefold() == "all" else spelling
+            if spelling is None and cells.typed and shape.text == "nan":  # which is empty
+                continue
             if spelling is None:
                 cells.refuse(shape.where, "is not a number")
                 continue

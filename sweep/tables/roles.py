@@ -32,13 +32,14 @@ class Role(enum.Enum):
 def role_of(name: str, cells: Sequence[str], *, compact: bool = False) -> Role:
     """`name` is empty if there is no header. With `compact`, 20260314 is a date in any column."""
     cells = [cell for cell in cells if not words.is_missing(cell)]
-    compact = (compact or words.names_date(name)) and all(map(date_spelling, cells))
+    is_long = not name and all(len(cell) >= len("YYYYMMDDhhmmss") for cell in cells)
+    compact = (compact or is_long or words.names_date(name)) and all(map(date_spelling, cells))
     found = [date_spelling(cell) for cell in cells if compact or not looks_numeric(cell)]
     spellings = [spelling for spelling in found if spelling]
     if not cells:
         return Role.WORDS
     if 2 * len(spellings) >= len(cells):
-        if not any(style_of(spelling).date for spelling in spellings):
+        if not any(style_of(s).date and not has_no_real_date(s.string) for s in spellings):
             return Role.DURATION if words.names_duration(name) else Role.CLOCK
         fields = (s.groupdict().get(f) for s in spellings for f in ("hour", "minute", "second"))
         return Role.MOMENT if any(int(field or 0) for field in fields) else Role.DATE
@@ -53,6 +54,17 @@ def role_of(name: str, cells: Sequence[str], *, compact: bool = False) -> Role:
         if all(map(pattern.fullmatch, bare)):
             return role
     return Role.NUMBER if 2 * sum(map(looks_numeric, bare)) >= len(bare) else Role.WORDS
+
+
+def has_no_real_date(cell: str) -> bool:
+    """Spreadsheets and pandas put a time of day on their first date."""
+    return cell.startswith(("1899-12-3", "1900-01-01", "12/30/1899", "12/31/1899", "30.12.1899"))
+
+
+def may_be_dates(cells: Sequence[str], *, is_beside: bool) -> bool:
+    """Whether they are like 03-16, or just before a time of day like 260316 or I0316."""
+    form = r"[0-3]?\d([-/][0-3]?\d|\.[01]?\d\.)" + r"|([A-Z]|\d\d)[0-3]\d[0-3]\d" * is_beside
+    return bool(cells) and all(re.fullmatch(form, cell) for cell in cells)
 
 
 def are_intervals(cells: Sequence[str]) -> bool:

@@ -94,6 +94,7 @@ class Table:
         self.label = first.label + others
         self.named = [place for place, name in enumerate(self.header) if name]
         self._choices = {self.place_of(k): values for k, values in (reading.where or {}).items()}
+        self.chooses_rows = bool(self._choices)
         self._chosen_values: set[tuple[int, Any]] = set()
         self._sample = [
             cells
@@ -367,22 +368,19 @@ class Table:
         An empty cell is `blank`, if one is given and `missing` is not.
         """
         whole = kind.whole if kind else whole
-        if cells.integers is not None:
-            values = cells.integers.astype(np.float64)
-        else:
+        values = cells.plain_numbers(has_points=self._convention.mark == ".")
+        if values is None:
             values = np.zeros(len(cells))
             measured = measured or (len(self.header) == 1 and not whole)
-            if cells.values.type == pa.float64():
-                values[:] = cells.values.to_numpy(zero_copy_only=False)
+            for shape, spelling in self.numerals(cells, whole=whole, measured=measured):
+                shape.put(values, nearest_doubles(shape, spelling))
+                if spelling.percent and percent is not None:
+                    columns = np.unique(shape.where // len(cells.rows))
+                    percent.update(cells.places[column] for column in columns)
+            if blank is not None and cells.missing is None:
+                values[cells.empty] = blank
             else:
-                for shape, spelling in self.numerals(cells, whole=whole, measured=measured):
-                    shape.put(values, nearest_doubles(shape, spelling))
-                    if spelling.percent and percent is not None:
-                        columns = np.unique(shape.where // len(cells.rows))
-                        percent.update(cells.places[column] for column in columns)
-            is_allowed = blank is not None and cells.missing is None
-            values[empty := cells.empty] = blank if is_allowed else 0
-            cells.refuse(empty[:0] if is_allowed else empty)
+                cells.refuse(cells.empty)
         if kind and not kind.contains_exactly(values):
             wrong = kind.violations(values) & ~np.isnan(values)
             wrong &= ~np.tile(cells.skipped, len(cells.places))

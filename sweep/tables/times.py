@@ -170,6 +170,7 @@ class Term(NamedTuple):
     joiner: str = " "
     unit: int | None = None
     intervals: bool = False  # 09:00-09:30 is one, and has no offset
+    dateless: bool = False  # its date, such as 1899-12-30, means nothing
 
 
 class DateClock(Clock):
@@ -214,7 +215,7 @@ class DateClock(Clock):
             elif term.unit is not None:
                 own = {"clocks": scaled(self.table, cells, term.unit)["nanoseconds"]}
             elif pa.types.is_temporal(cells.values.type):
-                own = _typed_clocks(cells, styles)
+                own = _typed_clocks(cells, term, styles)
             else:
                 own = _written_clocks(cells, term, styles)
             if len(self.terms) > 1 and "offsets" in own:  # only the last term's offsets count
@@ -352,7 +353,7 @@ def nanoseconds_in(cells: Cells, values: pa.Array) -> Integers:
     return found
 
 
-def _typed_clocks(cells: Cells, styles: dict[Style, str]) -> Arrays:
+def _typed_clocks(cells: Cells, term: Term, styles: dict[Style, str]) -> Arrays:
     values = cells.values
     found: Arrays = {"clocks": nanoseconds_in(cells, values)}
     if getattr(values.type, "tz", None):
@@ -362,6 +363,8 @@ def _typed_clocks(cells: Cells, styles: dict[Style, str]) -> Arrays:
         pa.types.is_timestamp(values.type),
         1 if (found["clocks"] % SECOND).any() else SECOND,
     )
+    if term.dateless:
+        is_date, found["clocks"] = False, found["clocks"] % DAY
     zone = "UTC" * ("offsets" in found)
     style = Style(is_date, 4 * is_date, False, True, True, False, zone, tick)
     _add_style(styles, style, cells, 0)
@@ -376,6 +379,7 @@ def _written_clocks(cells: Cells, term: Term, styles: dict[Style, str]) -> Array
             continue
         style, stamps = style_of(spelling), Stamps(shape, spelling)
         style = style._replace(zone="") if term.intervals else style
+        style = style._replace(date=False, year=0, open_order=False) if term.dateless else style
         _add_style(styles, style, cells, shape.where[0])
         offsets = stamps.offsets() if style.zone == "UTC" else 0
         clocks, wrong = stamps.clocks()

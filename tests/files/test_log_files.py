@@ -50,6 +50,19 @@ def counts(rows, *slot, **options):
             [None, ["year", "month", "day", "hour"]],
         ),
         ("month,day,time|Mar,16,9:00|Mar,16,13:30|Mar,17,10:00", [None]),
+        (
+            "date,time|2026-03-16,1899-12-30 09:00|2026-03-16,1899-12-30 13:30|"
+            "2026-03-17,1899-12-30 10:00",
+            [None, "time"],
+        ),
+        (
+            "2026/03/16 09:00:00 [error] a, b|2026/03/16 13:30:00 [warn] c|"
+            "2026/03/17 10:00:00 [error] a, b",
+            [None],
+        ),
+        ("2026 Mar 16 9:00\ta b|2026 Mar 16 13:30\tc|2026 Mar 17 10:00\t", [None]),
+        ("Mar 16, 2026 9:00 AM up|Mar 16, 2026 1:30 PM up|Mar 17, 2026 10:00 AM up", [None]),
+        ("#Fields: date time|2026-03-16\t09:00|2026-03-16\t13:30|2026-03-17\t10:00", [None]),
         ("day,time|1,9:00|1,13:30|2,10:00", [["day", "time"]]),
         (
             "date,time,half|2026-03-16,9:00,AM|2026-03-16,1:30,PM|2026-03-17,10:00,AM",
@@ -115,6 +128,9 @@ def test_a_time_in_parts(rows, times):
         ("date,x|2026-03-16,0:03:00|2026-03-17,0:02:00", {}, 'give time = ["date", "x"]'),
         ("date,period|2026-03-16,1|2026-03-16,2", {}, "lacks its time of day"),
         ("day,time|1,9:00|2,9:30", {}, 'give time = ["day", "time"]'),
+        ("date,time|2026-03-16,9h00|2026-03-16,9h30", {}, "could be in 'time'"),
+        ("03-16 09:00:00 up|03-17 09:30:00 up", {}, "lacks its date, which could be in '1'"),
+        (f"date,time|2026-01-05,{T0}|2026-01-06,{T1}", {"time": "time"}, "lacks its true date"),
         ("day,time|Mon,9:00|Tue,9:30", {}, "lacks its date, which could be in 'day'"),
         ("date,time|260316,9:00|260317,9:30", {}, "pandas"),
         (f"made,seen|{T0},9:00|2026-03-17 09:00:00,9:30", {"time": "seen"}, "lacks its date"),

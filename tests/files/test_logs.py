@@ -177,6 +177,13 @@ def test_a_result_holds_its_logs_and_nothing_personal(cli, expected):
     cli("plot out.nc")
 
 
+def test_logs_that_an_earlier_release_stored():
+    """It has a dated log in whole ticks, with patience, and a drawn one in doubles."""
+    path = Path(__file__).parents[1] / "fixtures" / "logs" / "servers.nc"
+    again, stored = qs.Study.load(path).solve(), xr.load_dataset(path)
+    xr.testing.assert_allclose(again.mean_wait, stored.mean_wait, rtol=1e-13, atol=0)
+
+
 def test_shards_and_reuse(cli, expected):
     cli("run study.toml -o out.nc --shard 0/2 --block-size 4")
     Path("calls.csv").rename("kept.csv")

@@ -17,6 +17,7 @@ from queuesweep.parameters import records
 
 pytestmark = [pytest.mark.filterwarnings("error::UserWarning"), pytest.mark.usefixtures("folder")]
 TIMES = pd.to_datetime("2026-03-29 00:59:59.9") + pd.to_timedelta([0, 300, 300, 450], "ms")
+EXCEL = pd.Timestamp("1899-12-30")
 FRAME = pd.DataFrame({"time": TIMES, "note": ["a", 2, None, [3]]})
 TEXT = FRAME.to_csv(index=False)
 
@@ -57,6 +58,7 @@ def in_parts(**options):
         lambda: list(TIMES.astype(str)),
         lambda: pd.DataFrame({"date": TIMES.normalize(), "time": TIMES.time}),
         lambda: pd.DataFrame({"date": TIMES.date, "time": TIMES - TIMES.normalize()}),
+        lambda: pd.DataFrame({"date": TIMES.date, "time": TIMES - (TIMES[0].floor("D") - EXCEL)}),
         lambda: [FRAME[:2], FRAME[2:]],
         lambda: io.StringIO(TEXT),
         lambda: io.BytesIO(gzip.compress(TEXT.encode("utf-16"))),
