@@ -9,10 +9,11 @@ import xarray as xr
 from queuesweep.errors import InputError, nearest, refuse_unknown, unknown
 from queuesweep.parameters.kind import Kind
 from queuesweep.tables.columns import CaseColumn
+from queuesweep.tables.joined import Piece
 from queuesweep.tables.numerals import looks_numeric
 from queuesweep.tables.rows import Wanted
 from queuesweep.tables.sources import Reading
-from queuesweep.tables.table import Piece, Table
+from queuesweep.tables.table import Table
 from queuesweep.tables.words import is_missing, matching
 
 DIMENSION = "case"

@@ -81,7 +81,9 @@ SERVERS = Model(
     "K servers on a log of requests, in order of arrival, from an empty start.",
     (
         Parameter("log", "requests", LOG),
-        replace(MMC.parameter("K"), head_start=Kernel("replay.requests.solving", "fewest_servers")),
+        replace(
+            MMC.parameter("K"), head_start=Kernel("replay.requests.staffing", "fewest_servers")
+        ),
         MMC.parameter("N"),
         Parameter("speed", "speed of a server", Number(1e-9, 1e9, text="a number above 0"), "1", 1),
         Parameter(

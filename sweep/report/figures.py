@@ -63,7 +63,7 @@ def plot(
     measure : str or sequence of str, optional
         The measure to draw. Several, as a list or separated by commas, can share a figure of lines
         if they have the same units and dimensions. By default it is the first, except that
-        `mean_delay` replaces `blocking` when N is infinite.
+        `mean_delay` or `mean_wait` replaces `blocking` when N is infinite.
     sel : mapping, optional
         The part to draw. It maps a coordinate to a value, a list of values, or a slice that
         includes both of its ends, as in ``{"K": 4, "p": slice(0.1, 0.5)}``.

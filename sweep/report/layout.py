@@ -120,9 +120,8 @@ def _default_measures(result: xr.Dataset, measures: list[str]) -> list[str]:
     """The first measure, unless that is a loss that an unlimited buffer makes 0 everywhere."""
     capacity = result.coords.get("N")
     loses_nothing = capacity is not None and capacity.size == 1 and capacity == np.inf
-    if loses_nothing and measures[:1] == ["blocking"] and "mean_delay" in measures:
-        return ["mean_delay"]
-    return measures[:1]
+    delays: list[str] = [name for name in ("mean_delay", "mean_wait") if name in measures]
+    return (delays if delays and loses_nothing and measures[0] == "blocking" else measures)[:1]
 
 
 def choose_layout(result: xr.Dataset, options: PlotOptions) -> FigureLayout:

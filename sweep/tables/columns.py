@@ -13,8 +13,9 @@ from queuesweep.kernels.machinery.arrays import Floats
 from queuesweep.ranges import Range
 from queuesweep.tables import words
 from queuesweep.tables.cells import Cells
+from queuesweep.tables.joined import Piece
 from queuesweep.tables.numerals import looks_numeric
-from queuesweep.tables.table import Piece, Table
+from queuesweep.tables.table import Table
 
 # Postal codes, telephone numbers and long identifiers, which a double would change.
 _CODE = re.compile(r"0\d+|\+\d{7,}|\d{16,}")

@@ -13,11 +13,12 @@ from queuesweep import limits
 from queuesweep.errors import InputError
 from queuesweep.kernels.machinery.arrays import Floats, Integers
 from queuesweep.ranges import Range
+from queuesweep.tables.joined import Arrays, Piece
 from queuesweep.tables.rows import Wanted
 from queuesweep.tables.series import Series
 from queuesweep.tables.slots import values_by_slot
 from queuesweep.tables.sources import Reading
-from queuesweep.tables.table import Arrays, Piece, Table
+from queuesweep.tables.table import Table
 from queuesweep.tables.words import matching
 
 # What the columns of a file can hold.

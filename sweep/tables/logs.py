@@ -13,11 +13,11 @@ from queuesweep.kernels.machinery.arrays import Floats, Integers
 from queuesweep.tables import events, words
 from queuesweep.tables.clocks import ClockFinder, Column, Timing
 from queuesweep.tables.durations import DAY, HOUR, MINUTE, SECOND, UNITS, roughly, unit_in_name
+from queuesweep.tables.joined import Arrays, Piece
 from queuesweep.tables.lengths import LengthColumn
 from queuesweep.tables.roles import Role, role_of
 from queuesweep.tables.rows import Wanted
 from queuesweep.tables.series import Series
-from queuesweep.tables.table import Arrays, Piece
 from queuesweep.tables.times import Clock, DateClock, NumericClock, Times
 
 _SUSPECT_WRAP = 20 * HOUR

@@ -10,10 +10,10 @@ from queuesweep.ranges import Range
 from queuesweep.tables import words
 from queuesweep.tables.cells import BadRow
 from queuesweep.tables.durations import spelled
+from queuesweep.tables.joined import Arrays, Piece
 from queuesweep.tables.roles import are_intervals
 from queuesweep.tables.rows import Wanted
 from queuesweep.tables.series import Series
-from queuesweep.tables.table import Arrays, Piece
 from queuesweep.tables.times import Clock, DateClock, NumericClock, Term
 
 

@@ -16,8 +16,9 @@ from queuesweep.kernels.machinery.arrays import Integers
 from queuesweep.tables.cells import Cells
 from queuesweep.tables.dates import Stamps, Style, date_spelling, style_of
 from queuesweep.tables.durations import DAY, HOUR, LONGEST, MINUTE, SECOND, UNITS, roughly
+from queuesweep.tables.joined import Arrays, Piece
 from queuesweep.tables.numerals import exceeds, fixed_point
-from queuesweep.tables.table import Arrays, Piece, Table
+from queuesweep.tables.table import Table
 from queuesweep.tables.words import is_value
 
 _EPOCH = datetime.date(1970, 1, 1)

@@ -11,10 +11,10 @@ from queuesweep.ranges import Range
 from queuesweep.tables import events
 from queuesweep.tables.clocks import ClockFinder, Column, Timing
 from queuesweep.tables.durations import roughly
+from queuesweep.tables.joined import Arrays, Piece
 from queuesweep.tables.rows import Wanted
 from queuesweep.tables.series import Series
 from queuesweep.tables.slots import values_by_slot
-from queuesweep.tables.table import Arrays, Piece
 
 _COUNT = Range(0, whole=True, text="a whole number, 0 or more; size turns amounts into customers")
 _AMOUNT = Range(0)

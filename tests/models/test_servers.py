@@ -183,6 +183,11 @@ def test_a_fixed_timeout_is_no_exponential_patience():
     assert round(erlang_a.mean_wait.item(), 2) == 0.25
 
 
+def test_a_figure_shows_the_wait_if_nobody_can_be_lost():
+    figure = qs.plot(qs.solve("servers", log=SIX, K=[1, 2, 3]))
+    assert figure.axes[0].lines[0].get_ydata()[1] == pytest.approx(2 / 3)
+
+
 def test_the_shipped_log_is_what_its_script_writes():
     script = runpy.run_path(Path(__file__).parents[2] / "docs/synthetic_log.py")
     assert script["text"]() == script["PATH"].read_text(encoding="utf-8")

@@ -18,8 +18,9 @@ What the fast kernel changes
   for K = 1…32.
 - `tally` turns the starts of either into sums, a stretch of the log at a time, so that memory does
   not grow with the log.
+- `playing` chooses between the two, and takes no pass for any K above one that made nobody wait.
 - `losses` serves every K in one pass if there is no room to wait.
-- `solving` chooses among these. Once some K has made nobody wait, no larger one takes a pass.
+- `staffing` stops a pass as soon as it has missed a service level.
 
 References
 ----------

@@ -11,7 +11,7 @@ import numpy as np
 
 from queuesweep.kernels.machinery.arrays import Floats
 from queuesweep.kernels.machinery.jit import kernel
-from queuesweep.kernels.replay.requests.starts import Queues, Stretch
+from queuesweep.kernels.replay.requests.queues import Queues, Stretch
 from queuesweep.kernels.replay.requests.tally import Totals
 
 _SERVED, _SERVICE, _BUSY, _LATE, _FINISHED = _SUMS = range(5)

@@ -1,23 +1,27 @@
-"""Plays a log through a tile of queues, a stretch at a time."""
+"""Plays a log through queues: a tile of them, and a stretch of it, at a time."""
 
 import math
 from collections.abc import Iterator
 
 import numpy as np
 
-from queuesweep.kernels.machinery.arrays import Floats, take_fields
+from queuesweep.kernels.machinery.arrays import Floats, Outputs, take_fields
+from queuesweep.kernels.machinery.logs import snapped
 from queuesweep.kernels.machinery.simd import WIDTH, workspace
+from queuesweep.kernels.replay.requests.queues import Queues, Stretch, some_of
 from queuesweep.kernels.replay.requests.starts import (
-    Queues,
-    Stretch,
     Tournament,
     in_lanes,
     in_tree,
     tournament,
 )
-from queuesweep.kernels.replay.requests.tally import Totals, tally
+from queuesweep.kernels.replay.requests.tally import IN_FULL, Totals, tally
 
 _STRETCH = 2**14  # requests. Their starts stay in the processor's cache.
+_MOST_KEPT = 2**26  # waits, for the quantiles of a tile
+# Past so many requests in all passes, interpreting would take longer than compiling.
+WORTH_COMPILING = 20_000
+QUANTILES = ("wait_quantile", "delay_quantile")
 
 
 def _suits_lanes(queues: Queues) -> bool:
@@ -68,9 +72,76 @@ class Playback:
             yield some, starts.reshape(-1, WIDTH)[: len(part.arrival), : self.count]
 
 
-def waits_of_the_served(part: Stretch, queues: Queues, lane: int, starts: Floats) -> Floats:
+def _waits_of_the_served(part: Stretch, queues: Queues, lane: int, starts: Floats) -> Floats:
     """With inf for the others."""
     queue = take_fields(queues, slice(lane, lane + 1))
     waits = starts[:, lane] - queue.stretched * part.arrival
     own = queue.stretched * part.patience if len(part.patience) else math.inf
     return np.where(waits <= np.minimum(queue.patience, own), waits, math.inf)
+
+
+def rank_of(quantile: float, count: int) -> int:
+    """The place, from 0, of the least of some values that covers that share of them."""
+    return max(math.ceil(snapped(np.array(quantile * count))), 1) - 1
+
+
+def play_all(out: Outputs, log: Stretch, queues: Queues, quantile: Floats) -> dict[str, Floats]:
+    """The `totals` of each queue, its quantiles in ticks, and as `max_number` its longest line."""
+    count, quantiles = len(quantile), [name for name in QUANTILES if name in out]
+    names = [*Totals._fields, "max_number", *quantiles]
+    found = np.zeros((len(names), count))
+    counting = np.isfinite(queues.room) | ("max_number" in out)
+    width = max(min(WIDTH, _MOST_KEPT // len(log.arrival)), 1) if quantiles else WIDTH
+    # If nobody has waited, more servers or more patience change nothing.
+    unhurried: dict[tuple[float, ...], int] = {}
+    shared = np.stack([queues.stretched, queues.slowed, queues.deadline, quantile], axis=1)
+    keys = list(map(tuple, shared.tolist()))
+    tile: list[int] = []
+
+    def play() -> None:
+        playback = Playback(
+            log,
+            some_of(queues, np.array(tile)),
+            counting=bool(counting[tile].any()),
+            in_full=bool(out.keys() & IN_FULL),
+        )
+        ranked = _quantiles(playback, quantiles, quantile[tile])
+        found[:, tile] = *playback.totals, playback.most_waiting, *ranked
+        totals = playback.totals
+        for lane in np.flatnonzero((totals.delayed == 0) & (totals.served == len(log.arrival))):
+            unhurried.setdefault(keys[tile[lane]], tile[lane])
+        tile.clear()
+
+    for at in np.lexsort([queues.K, counting]).tolist():
+        twin = unhurried.get(keys[at])
+        if twin is not None and queues.K[twin] <= queues.K[at]:
+            found[:, at] = found[:, twin]
+            continue
+        tile.append(at)
+        if len(tile) == width:
+            play()
+    if tile:
+        play()
+    return {"totals": found[: len(Totals._fields)], **dict(zip(names, found, strict=True))}
+
+
+def _quantiles(playback: Playback, names: list[str], shares: Floats) -> Floats:
+    """Plays the whole log. Returns those quantiles, by name and queue."""
+    log, queues = playback.requests, playback.queues
+    waits = np.empty((len(shares) if names else 0, len(log.arrival)))
+    for some, starts in playback.stretches():
+        for lane, kept in enumerate(waits):
+            part = Stretch(*(values[some] for values in log))
+            kept[some] = _waits_of_the_served(part, queues, lane, starts)
+    found = np.empty((len(names), len(shares)))
+    for lane, kept in enumerate(waits):
+        for row, name in enumerate(names):
+            values, count = kept, len(kept)
+            if name == "delay_quantile":
+                values, count = (
+                    kept + queues.slowed[lane] * log.duration,
+                    int(playback.totals.served[lane]),
+                )
+            rank = rank_of(shares[lane], count)
+            found[row, lane] = np.partition(values, rank)[rank]
+    return found

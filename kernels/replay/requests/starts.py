@@ -21,29 +21,7 @@ from queuesweep.kernels.machinery.simd import (
     vector_at,
     where,
 )
-
-
-class Stretch(NamedTuple):
-    """Some requests, in ticks of the log. `patience` is empty if they have none of their own."""
-
-    arrival: Floats
-    duration: Floats
-    patience: Floats
-
-
-class Queues(NamedTuple):
-    """An entry for each queue.
-
-    A queue has a tick of its own, so that a duration over its speed is still a whole number. The
-    log's times are multiplied by `stretched`, and its durations by `slowed`.
-    """
-
-    K: Floats  # at most N
-    room: Floats  # N − K
-    stretched: Floats
-    slowed: Floats
-    patience: Floats
-    deadline: Floats
+from queuesweep.kernels.replay.requests.queues import Queues, Stretch
 
 
 @inline

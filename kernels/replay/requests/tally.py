@@ -16,7 +16,8 @@ from queuesweep.kernels.machinery.simd import (
     vector_at,
     where,
 )
-from queuesweep.kernels.replay.requests.starts import Queues, Stretch, patience_of
+from queuesweep.kernels.replay.requests.queues import Queues, Stretch
+from queuesweep.kernels.replay.requests.starts import patience_of
 
 
 class Totals(NamedTuple):
