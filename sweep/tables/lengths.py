@@ -9,12 +9,12 @@ from queuesweep.errors import InputError
 from queuesweep.kernels.machinery.arrays import Floats
 from queuesweep.tables import words
 from queuesweep.tables.cells import Cells
+from queuesweep.tables.date_clock import nanoseconds_in
 from queuesweep.tables.durations import DAY, HOUR, MINUTE, SECOND, unit_named
 from queuesweep.tables.joined import Piece
 from queuesweep.tables.numerals import looks_numeric
 from queuesweep.tables.shapes import CellShape
 from queuesweep.tables.table import Table
-from queuesweep.tables.times import nanoseconds_in
 
 _NUMBER = r"\d{1,15}(?:[.,]\d+)?"
 _WITH_COLONS = re.compile(

@@ -11,14 +11,15 @@ from queuesweep.errors import InputError
 from queuesweep.grid.formulas import Formula
 from queuesweep.kernels.machinery.arrays import Floats, Integers
 from queuesweep.tables import events, words
-from queuesweep.tables.clocks import ClockFinder, Column, Timing
+from queuesweep.tables.clocks import Column, Timing, clock_of
+from queuesweep.tables.date_clock import DateClock
 from queuesweep.tables.durations import DAY, HOUR, MINUTE, SECOND, UNITS, roughly, unit_in_name
 from queuesweep.tables.joined import Arrays, Piece
 from queuesweep.tables.lengths import LengthColumn
 from queuesweep.tables.roles import Role, role_of
 from queuesweep.tables.rows import Wanted
 from queuesweep.tables.series import Series
-from queuesweep.tables.times import Clock, DateClock, NumericClock, Times
+from queuesweep.tables.times import Clock, NumericClock, Times
 
 _SUSPECT_WRAP = 20 * HOUR
 
@@ -67,7 +68,7 @@ class _LogReader:
                 "say how long each request takes, with either duration or end; the columns are "
                 f"{table.names(table.named)}",
             )
-        self.table, self.timing = table, timing
+        self.table, self.timing = table, timing._replace(may_be_bare=True)
         given = {"duration": service.duration, "patience": service.patience}
         self.lengths = {name: _length(table, name, c) for name, c in given.items() if c is not None}
         used = {place for length in self.lengths.values() for place in length.places.values()}
@@ -102,12 +103,12 @@ class _LogReader:
                 p for p in table.named if words.subject_of(table.header[p]) in subjects
             }
             taken |= {p for p in in_formulas if not words.names_arrival(table.header[p])}
-        return ClockFinder(table, self.timing, taken, may_be_bare=True).clock()
+        return clock_of(table, self.timing, taken)
 
     def _beside(self, column: Column | Sequence[Column], option: str) -> Clock:
         """A clock for other instants of a request. Those with no date follow its arrival."""
         timing = self.timing._replace(time=column, gaps=False)
-        clock = ClockFinder(self.table, timing, self.clock.own, option, may_be_bare=True).clock()
+        clock = clock_of(self.table, timing, self.clock.own, option)
         if type(clock) is not type(self.clock):
             cause = "it must be written as the arrivals are: both as dates, or both as numbers"
             raise self.table.error(None, cause, clock.place)

@@ -1,13 +1,16 @@
 """What part of a time a column could hold, by its name and its first cells."""
 
 import enum
+import json
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 from queuesweep.tables import words
 from queuesweep.tables.dates import MONTH, ZONES, date_spelling, style_of, without_brackets
 from queuesweep.tables.numerals import looks_numeric
+from queuesweep.tables.table import Table
 
+CALENDAR = ("year", "month", "day")
 _OFFSET = re.compile(r"(UTC|GMT)?[-+−][01]\d(?P<colon>:)?[0-5]\d")
 _NAMED_ZONE = re.compile(rf"{'|'.join(ZONES)}|[A-Z]\w+/[A-Za-z_/-]+|[-+][01]\d")
 _HALF = re.compile(r"[ap]\.?m\.?", re.IGNORECASE)
@@ -54,6 +57,38 @@ def role_of(name: str, cells: Sequence[str], *, compact: bool = False) -> Role:
         if all(map(pattern.fullmatch, bare)):
             return role
     return Role.NUMBER if 2 * sum(map(looks_numeric, bare)) >= len(bare) else Role.WORDS
+
+
+class Roles(dict[int, Role]):
+    """The role of each column that could be a part of a time, by its place."""
+
+    def __init__(self, table: Table, taken: Collection[int], option: str) -> None:
+        """`taken` has the columns that hold something else. Messages advise giving `option`."""
+        self.table, self.option = table, option
+        # A first column with no name is a row index.
+        places = (p for p, name in enumerate(table.header) if p not in taken and (name or p))
+        super().__init__({p: role_of(self.name(p), table.sample(p)) for p in places})
+
+    def name(self, place: int) -> str:
+        return "" if self.table.layout.numbered else self.table.header[place]
+
+    def holding(self, *roles: Role) -> list[int]:
+        return [place for place, role in self.items() if role in roles]
+
+    def counting(self, part: str) -> list[int]:
+        """The columns that are named for a part of a date, such as its hour."""
+        named = self.holding(Role.NUMBER, Role.MONTH)
+        return [place for place in named if words.part_of_date(self.name(place)) == part]
+
+    def calendar(self) -> list[int]:
+        """The columns that are named for a date's year, month and day, if there are such."""
+        year, month, day = map(self.counting, CALENDAR)
+        is_whole = len(month) == len(day) == len(year or self.holding(Role.MONTH)) == 1
+        return [*year, *month, *day] if is_whole else []
+
+    def as_option(self, places: Sequence[int]) -> str:
+        names = [self.table.header[place] or place + 1 for place in places]
+        return f"{self.option} = {json.dumps(names, ensure_ascii=False)}"
 
 
 def has_no_real_date(cell: str) -> bool:

@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 from queuesweep.errors import InputError, listed, unknown
 from queuesweep.tables import words
 from queuesweep.tables.cells import BadRow, Batch, Flags, flags
+from queuesweep.tables.dates import date_spelling, style_of
 from queuesweep.tables.files import USE_PANDAS
 from queuesweep.tables.layout import Part, Source
 from queuesweep.tables.numerals import looks_numeric
@@ -32,6 +33,12 @@ class Wanted:
     whole: bool = False
 
 
+def _is_dated(cells: list[str]) -> bool:
+    """A time of day does not count, since the total of some durations looks like one."""
+    spellings = (date_spelling(cell) for cell in cells if not looks_numeric(cell))
+    return any(style_of(spelling).date for spelling in spellings if spelling)
+
+
 class Rows:
     def __init__(self, source: Source) -> None:
         self.source, self.label, self.layout = source, source.label, source.layout
@@ -40,7 +47,7 @@ class Rows:
         self._repeats = self.layout.header_row is not None and not is_value(self.header[0])
         sample = [cells for _, cells in self.layout.sample if not self._is_aside(cells)]
         self._uses = Counter(cell for cells in sample for cell in set(cells))
-        self.sample_rows = [cells for cells in sample if not self._total_in(cells)] or sample
+        self.sample_rows = [c for c in sample if _is_dated(c) or not self._total_in(c)] or sample
 
     def place_of(self, name: object) -> int:
         """A column that has no such name can be given by its number."""
@@ -90,8 +97,6 @@ class Rows:
 
     def _total_in(self, cells: list[str]) -> str:
         """The word that marks a row of totals. If it recurs, "max" is a label like any other."""
-        if any(map(words.is_date, cells[:3])) and not words.is_total(cells[0]):
-            return ""
         for cell in cells:
             is_mark = words.is_total(cell) or (words.is_statistic(cell) and self._uses[cell] < 2)
             # In a single column, "Total" on its own has its number in the next row.
@@ -109,15 +114,10 @@ class Rows:
                 text = shape.text
                 if not is_value(text) and (text[0] in "#-" or not words.is_missing(text)):
                     found[shape.where] = True
-        starts = [
-            words.COMMENT_START,
-            words.SUMMARY_START,
-            "$",
-            re.escape(self.header[0][:9]) or "$",
-        ]
+        header = re.escape(self.header[0][:9]) or "$"
+        pattern = f"(?i)^($|{words.COMMENT_START}|{words.SUMMARY_START}|{header})"
         for labels in (batch.cells(place) for place in wanted.labels):
             if not labels.typed and labels.integers is None:
-                pattern = f"(?i)^({'|'.join(starts)})"
                 found |= flags(pc.match_substring_regex(labels.values, pattern))
         return found | self._too_wide(batch, wanted)
 
@@ -139,10 +139,9 @@ class Rows:
                 kept[index] = False
                 mended.append((row, self._narrowed(row, cells, wanted)))
             elif wanted.whole:
-                for place in (
-                    p for p, cell in enumerate(cells) if p and cell and not self.header[p]
-                ):
-                    raise BadRow(row, f"{cells[place]!r} is in a column with no name")
+                for name, cell in list(zip(self.header, cells, strict=False))[1:]:
+                    if cell and not name:
+                        raise BadRow(row, f"{cell!r} is in a column with no name")
         return batch.only(kept).with_rows(mended, len(self.header))
 
     def _is_data(self, row: int, cells: list[str], wanted: Wanted) -> bool:
@@ -150,7 +149,8 @@ class Rows:
             return True
         if self._is_header(row, cells, wanted) or self._is_aside(cells):
             return False
-        if word := wanted.totals and self._total_in(cells):
+        has_time = wanted.key is None and _is_dated(cells)
+        if word := wanted.totals and not has_time and self._total_in(cells):
             cause = f"{word!r} sums up other rows, so this one is left out"
             warnings.warn(f"{self.label}, row {row}: {cause}", stacklevel=2)
         return not word

@@ -9,12 +9,13 @@ from queuesweep.kernels.machinery.arrays import Floats
 from queuesweep.ranges import Range
 from queuesweep.tables import words
 from queuesweep.tables.cells import BadRow
+from queuesweep.tables.date_clock import DateClock, Term
 from queuesweep.tables.durations import spelled
 from queuesweep.tables.joined import Arrays, Piece
 from queuesweep.tables.roles import are_intervals
 from queuesweep.tables.rows import Wanted
 from queuesweep.tables.series import Series
-from queuesweep.tables.times import Clock, DateClock, NumericClock, Term
+from queuesweep.tables.times import Clock, NumericClock
 
 
 def values_by_slot(

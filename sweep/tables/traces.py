@@ -9,7 +9,7 @@ from queuesweep import limits
 from queuesweep.kernels.machinery.arrays import Floats, Integers
 from queuesweep.ranges import Range
 from queuesweep.tables import events
-from queuesweep.tables.clocks import ClockFinder, Column, Timing
+from queuesweep.tables.clocks import Column, Timing, clock_of
 from queuesweep.tables.durations import roughly
 from queuesweep.tables.joined import Arrays, Piece
 from queuesweep.tables.rows import Wanted
@@ -63,7 +63,7 @@ def _by_event(
 ) -> NDArray[Any]:
     # A count of 1 says that each row is one event, unless a column of numbers has that name.
     taken = [] if count is None or str(count) == "1" else [table.place_of(count)]
-    clock = ClockFinder(table, timing, taken).clock()
+    clock = clock_of(table, timing, taken)
     beside = [
         place
         for place in table.named

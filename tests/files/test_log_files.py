@@ -245,6 +245,15 @@ def test_a_column_that_is_used_is_never_guessed_at(rows, message):
         counts(rows, "1s", count="n")
 
 
+def test_a_row_is_a_total_only_if_it_has_no_time():
+    assert counts("plan,date,time,n|Total,2026-03-16,9:00,4|Max,2026-03-16,9:01,2", count=4) == [
+        4,
+        2,
+    ]
+    with pytest.warns(UserWarning, match="row 4: 'Total' sums up"):
+        assert counts(f"time,who,talk|{T0},a,0:01:00|{T1},b,0:02:00|,Total,0:03:00", "1s") == [1, 1]
+
+
 def test_rows_between_two_quotes_get_a_warning():
     with pytest.warns(UserWarning, match="row 2: the 3 lines.*read as rows"):
         assert counts(f'time,note|{T0},"a|{T1},b|{T2},c"', "1s") == [1, 1, 1]
