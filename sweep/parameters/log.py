@@ -73,9 +73,8 @@ class Log:
     def __init__(self, arrival: Any, duration: Any, patience: Any = None) -> None:
         is_list = hasattr(arrival, "__len__") and getattr(arrival, "ndim", 1) == 1
         if not is_list or isinstance(arrival, str | bytes | Mapping) or not len(arrival):
-            advice = "; read_log reads a table" * (
-                isinstance(arrival, str) or hasattr(arrival, "columns")
-            )
+            is_table = isinstance(arrival, str) or hasattr(arrival, "columns")
+            advice = "; read_log reads a table" * is_table
             raise InputError(
                 f"arrival = {shown(arrival)} is not allowed: "
                 f"a Log takes a flat list with the time of each request, at least one{advice}"
@@ -264,20 +263,13 @@ def _dates(values: Any) -> tuple[Integers, int | None] | None:
 
 def lengths(name: str, values: Any, count: int | None = None) -> tuple[Floats, bool]:
     """A checked copy of a log's column, and whether it had a unit and so is in seconds."""
-    given: NDArray[Any] = (
-        np.ma.filled(values.astype(float), np.nan)
-        if np.ma.is_masked(values)
-        else _as_array(name, values)
-    )
-    in_seconds = given.dtype.kind == "m" or has_unit(given)
+    given = _as_array(name, values)
     if given.dtype.kind == "m":
-        found = np.asarray(given / np.timedelta64(1, "s"))
+        found, in_seconds = np.asarray(given / np.timedelta64(1, "s")), True
+    elif given.dtype.kind in "iuf":
+        found, in_seconds = given.astype(np.float64), False
     else:
-        found = (
-            given.astype(np.float64)
-            if given.dtype.kind in "iuf"
-            else _ANY_LENGTH.convert(name, given)
-        )
+        found, in_seconds = _ANY_LENGTH.convert(name, given), has_unit(given)
     if count is not None and not found.ndim:
         found = np.full(count, found)
     if found.ndim != 1 or not len(found) or len(found) != (count or len(found)):
@@ -297,7 +289,9 @@ def lengths(name: str, values: Any, count: int | None = None) -> tuple[Floats, b
 
 def _as_array(name: str, values: Any) -> NDArray[Any]:
     try:
-        return np.asarray(values)
+        return np.asarray(
+            values.astype(float).filled(np.nan) if np.ma.is_masked(values) else values
+        )
     except ValueError:
         raise InputError(
             f"{name} = {shown(values)} is not allowed: it must be a flat list"

@@ -119,9 +119,9 @@ def from_weights(table: Table, names: list[str], reading: str | None) -> NamedLa
     _check_entries(table, len(places), len(places) * (int(k.max()) + 1))
     laws = np.zeros((len(places), k.max() + 1))
     laws[:, k] = found["weights"].T
-    rows = table.label + f", rows {table.row_of(0)} to {table.row_of(len(k) - 1)}" * (
-        len(table.paths) < 2
-    )
+    rows = table.label
+    if len(table.paths) < 2:
+        rows += f", rows {table.row_of(0)} to {table.row_of(len(k) - 1)}"
     return {
         table.header[place]: _scaled(
             law, place in percent, reading, f"{rows}, column {table.header[place]}"

@@ -101,12 +101,8 @@ def _whole_lines(read: Callable[[int], bytes], size: int) -> Iterator[bytes]:
 
     rest = b""
     while chunk := read(max(size, len(rest))):
-        is_last = len(chunk) < size
-        if (
-            end := len(chunk)
-            if is_last
-            else chunk.rfind(b"\n") + 1 or chunk.rfind(b"\r", 0, -1) + 1
-        ):
+        end = chunk.rfind(b"\n") + 1 or chunk.rfind(b"\r", 0, -1) + 1
+        if end := end if len(chunk) >= size else len(chunk):  # a short chunk is the last
             yield with_line_feeds(b"".join([rest, memoryview(chunk)[:end]]))
             rest = b""
         rest += chunk[end:]

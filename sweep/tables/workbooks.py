@@ -27,26 +27,31 @@ from queuesweep.tables.numerals import spelling_of
 from queuesweep.tables.words import is_value, matching
 
 _BATCH_CELLS = 2**18
+# The start of a cell of .ods, with how often it is repeated; and the same as a cell of text.
+_CELL = rb'<table:table-cell(?:(?=[^>]*?( table:number-columns-repeated="\d+")))?'
 _AS_TEXT = rb'<table:table-cell\1 office:value-type="string"><text:p>%s</text:p>'
-_REPEATED = rb'(?=[^>]*? table:formula=)(?:(?=[^>]*?( table:number-columns-repeated="\d+")))?'
 # calamine gives an error, or a formula that was never worked out, as an empty cell or even as 0.
 # So these are made text first. Each rule has a sign that is quick to look for, and its rewriting.
 _REWRITES = (
+    # An error in .xlsx.
     (rb"t=.e.[ >]", rb"(<(?:\w+:)?c [^>]*\bt=.)e(.[ >])", rb"\1str\2"),
+    # A formula with no value in .xlsx.
     (
         rb"[<:]f[ >]",
         rb"<(\w+:|)c( r=.\w+.|)(?![^>]*\bt=.str)[^>]*>\s*<\1f\b(?:[^>]*/>|[^>]*>[^<]*</\1f>)\s*"
         rb"(?:<\1v ?/>|<\1v></\1v>)?\s*</\1c>",
         rb'<\1c\2 t="str"><\1v>' + UNSAVED.encode() + rb"</\1v></\1c>",
     ),
+    # An error in .ods, which shows only in the cell's text.
     (
-        rb"table:formula=",
-        rb"<table:table-cell" + _REPEATED + rb"[^>]*(?<!/)>\s*<text:p>(#[^<]*|Err:\d+)</text:p>",
+        rb"<text:p>(#|Err:)",
+        _CELL + rb"[^>]*(?<!/)>\s*<text:p>(#[^#<][^<]*|Err:\d+)</text:p>",
         _AS_TEXT % rb"\2",
     ),
+    # A formula with no value in .ods.
     (
         rb"table:formula=",
-        rb"<table:table-cell" + _REPEATED + rb"(?![^>]*value-type=)[^>]*/>",
+        _CELL + rb"(?=[^>]*table:formula=)(?![^>]*value-type=)[^>]*/>",
         _AS_TEXT % UNSAVED.encode() + b"</table:table-cell>",
     ),
 )

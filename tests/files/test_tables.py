@@ -294,6 +294,27 @@ def test_an_error_in_a_workbook_is_never_a_silent_zero(suffix):
     assert qs.read_trace(book, "12h", sheet="events").counts.tolist() == [1, 0, 1]
 
 
+@pytest.mark.parametrize(
+    ("cell", "message"),
+    [
+        (
+            ' office:value-type="float" office:value="0">'
+            "<text:p>Err:503</text:p></table:table-cell>",
+            "Err:503",
+        ),
+        (' table:formula="of:=1+1"/>', "no saved value"),
+    ],
+)
+def test_other_programs_write_the_faults_of_an_ods_in_other_ways(cell, message):
+    book = Path(__file__).parents[1] / "fixtures" / "workbooks" / "tally.ods"
+    broken = rb' table:formula="of:=1/0".*?</table:table-cell>'
+    with zipfile.ZipFile(book) as source, zipfile.ZipFile("other.ods", "w") as target:
+        for name in source.namelist():
+            target.writestr(name, re.sub(broken, cell.encode(), source.read(name)))
+    with pytest.raises(qs.InputError, match=f"row 3, column broken: .*{message}"):
+        qs.read_laws("other.ods", values="counts")
+
+
 def test_a_header_of_two_rows_and_times_at_midnight():
     day, talk = datetime.datetime(2026, 3, 16), datetime.time(0, 4)
     rows = [[day + datetime.timedelta(minutes=30 * at), at, talk, 5, talk] for at in range(4)]

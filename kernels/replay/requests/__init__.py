@@ -14,7 +14,7 @@ service has ended when the next request arrives does not depend on rounding.
 What the fast kernel changes
 ----------------------------
 - `starts` has the recursion twice. `in_tree` keeps one queue's free times in a tree. `in_lanes`
-  keeps them sorted, with no branch, for a queue in each vector lane, which is five times as quick
+  keeps them sorted, with no branch, for a queue in each vector lane, which is four times as quick
   for K = 1…32.
 - `tally` turns the starts of either into sums, a stretch of the log at a time, so that memory does
   not grow with the log.

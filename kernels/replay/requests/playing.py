@@ -138,10 +138,8 @@ def _quantiles(playback: Playback, names: list[str], shares: Floats) -> Floats:
         for row, name in enumerate(names):
             values, count = kept, len(kept)
             if name == "delay_quantile":
-                values, count = (
-                    kept + queues.slowed[lane] * log.duration,
-                    int(playback.totals.served[lane]),
-                )
+                values = kept + queues.slowed[lane] * log.duration
+                count = int(playback.totals.served[lane])
             rank = rank_of(shares[lane], count)
             found[row, lane] = np.partition(values, rank)[rank]
     return found

@@ -77,22 +77,18 @@ def _fill(out: Outputs, requests: Requests, queues: Queues, K: Floats, quantile:
     sums, offered = Totals(*found[:, :, None]), len(log.arrival)
     ticks = (queues.stretched * requests.scale)[:, None]
     time = (queues.stretched * (log.arrival[-1] - log.arrival[0]))[:, None] / ticks
-    needed = (
-        np.array([[rank_of(share, offered) + 1] for share in quantile])
-        if "wait_quantile" in out
-        else 0
-    )
     plain: dict[str, Any] = {
         "offered": offered,
         "service_level": sums.on_time / offered,
         "deadline_miss": sums.late / sums.served,  # the first request is always served
         "max_wait": sums.longest_wait / ticks,
         "max_number": in_use[:, None],
-        "wait_quantile": np.where(sums.served >= needed, 0.0, math.inf),
-        "delay_quantile": 0.0,
     }
     for name in out.keys() & plain:
         out[name][...] = plain[name]
+    if "wait_quantile" in out:  # with no room, nobody who is served has waited
+        ranks = np.array([[rank_of(share, offered)] for share in quantile])
+        out["wait_quantile"][...] = np.where(ranks < sums.served, 0.0, math.inf)
     for name in out.keys() & QUANTILES:
         out[name][played, 0] = details[name] / ticks[played, 0]
     if "max_number" in out:

@@ -73,7 +73,7 @@ def tournament(servers: int) -> Tournament:
 def _occupy(servers: Tournament, leaf: np.uint64, until: float) -> None:
     # The path is known beforehand, unlike that in a heap, so no load waits for a comparison.
     # The winner is picked by its address, since LLVM would make a plain choice into a branch, which
-    # takes four times as long. Unsigned places spare a test for negative ones.
+    # takes over three times as long. Unsigned places spare a test for negative ones.
     free, node, one = servers.free, leaf, np.uint64(1)
     free[node] = until
     while node > one:
