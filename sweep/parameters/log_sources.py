@@ -93,9 +93,9 @@ def read_log(
     Examples
     --------
     >>> import queuesweep as qs
+    >>> rows = "start,talk", "2026-03-16 09:00,0:04:10", "2026-03-16 09:02,0:01:00"
     >>> with open("calls.csv", "w") as file:
-    ...     print("start,talk", "2026-03-16 09:00,0:04:10", "2026-03-16 09:02,0:01:00", sep="\\n",
-    ...           file=file)
+    ...     print(*rows, sep="\\n", file=file)
     >>> log = qs.read_log("calls.csv", duration="talk")
     >>> log.arrival.tolist(), log.duration.tolist()
     ([32400.0, 32520.0], [250.0, 60.0])
