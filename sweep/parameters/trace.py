@@ -21,11 +21,7 @@ from queuesweep.kernels.machinery.processes import Recorded
 from queuesweep.parameters.choice import FLAG
 from queuesweep.parameters.number import Number
 from queuesweep.parameters.recordings import StoredRecording, origin_of, reduced, restored
-from queuesweep.parameters.records import (
-    TableSchema,
-    ValueReader,
-    ValueWriter,
-)
+from queuesweep.parameters.records import TableSchema, ValueReader, ValueWriter
 
 _log = logging.getLogger("queuesweep")
 _SIZE = Number(1e-9, text="a number above 0")

@@ -9,13 +9,11 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from numpy.typing import NDArray
 
-from queuesweep.kernels.machinery.arrays import Floats, Integers
+from queuesweep.kernels.machinery.arrays import Flags, Floats, Integers
 from queuesweep.tables.shapes import CellShape, lengths_of, shapes_of
 
 Row = tuple[int, list[str]]  # its number in the file, and its cells
-Flags = NDArray[np.bool_]
 STRAY = " \t\u00a0\u200b\ufeff\x1a\0"  # around a cell, these mean nothing
 # What stands for the cells of a workbook whose values cannot be known, and why.
 UNSAVED, EMPTY_OR_ERROR = "#NOT SAVED!", "#EMPTY OR ERROR!"

@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from queuesweep.kernels.machinery.arrays import Integers
-from queuesweep.tables.cells import Flags
+from queuesweep.kernels.machinery.arrays import Flags, Integers
 from queuesweep.tables.durations import DAY, MINUTE, SECOND
 from queuesweep.tables.shapes import CellShape
 

@@ -11,7 +11,8 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from queuesweep import limits
-from queuesweep.tables.cells import STRAY, Batch, Flags, OpenQuote, flags
+from queuesweep.kernels.machinery.arrays import Flags
+from queuesweep.tables.cells import STRAY, Batch, OpenQuote, flags
 from queuesweep.tables.layout import (
     SAMPLE_ROWS,
     Part,

@@ -173,20 +173,23 @@ class JsonSource(Source):
     def body(self, places: Sequence[int]) -> Iterator[Part]:
         names = {place: self._names[place] for place in places if place < len(self._names)}
 
-        def part(block: bytes, first: int) -> Batch:
-            if found := self._parsed(block, names):
-                return _batch(found, np.arange(first, first + block.count(b"\n")), places)
+        def part(block: bytes, first: int, lines: int) -> Batch:
+            if found := self._parsed(block, lines, names):
+                return _batch(found, np.arange(first, first + lines), places)
             rows, objects = _objects(block.decode().split("\n"), first)
             columns = {at: [found.get(name) for found in objects] for at, name in names.items()}
             return _batch(columns, rows, places)
 
         row = 1
         for block in self.text.blocks(_JSON_BLOCK_BYTES):
-            yield functools.partial(part, block, row)
-            row += block.count(b"\n")
+            lines = block.count(b"\n")
+            yield functools.partial(part, block, row, lines)
+            row += lines
 
-    def _parsed(self, block: bytes, names: Mapping[int, str]) -> dict[int, pa.Array] | None:
-        """By Arrow, which is ten times as fast, if every line has the types of the first ones."""
+    def _parsed(
+        self, block: bytes, lines: int, names: Mapping[int, str]
+    ) -> dict[int, pa.Array] | None:
+        """By Arrow, which is much faster, if every line has the types of the first ones."""
         if any("." in name for name in names.values()):
             return None
         schema = pa.schema({name: self._types[place] for place, name in names.items()})
@@ -198,7 +201,7 @@ class JsonSource(Source):
             )
         except pa.ArrowException:
             return None
-        is_whole = len(table) == block.count(b"\n") and block.endswith(b"\n")
+        is_whole = len(table) == lines and block.endswith(b"\n")
         return {place: table[name] for place, name in names.items()} if is_whole else None
 
 

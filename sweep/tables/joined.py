@@ -14,9 +14,9 @@ from numpy.typing import NDArray
 
 from queuesweep import limits
 from queuesweep.errors import InputError, counted, listed, shown
-from queuesweep.kernels.machinery.arrays import Integers
+from queuesweep.kernels.machinery.arrays import Flags, Integers
 from queuesweep.tables import words
-from queuesweep.tables.cells import BadRow, Batch, Cells, Flags, flags
+from queuesweep.tables.cells import BadRow, Batch, Cells, flags
 from queuesweep.tables.files import USE_PANDAS
 from queuesweep.tables.layout import Part, Recognise
 from queuesweep.tables.rows import Rows, Wanted
@@ -83,7 +83,6 @@ class JoinedRows:
         self.label = first.label + others
         self.named = [place for place, name in enumerate(self.header) if name]
         self._choices = {self.place_of(k): values for k, values in (reading.where or {}).items()}
-        self.chooses_rows = bool(self._choices)
         self._chosen_values: set[tuple[int, Any]] = set()
         self._sample = [
             cells
@@ -133,6 +132,10 @@ class JoinedRows:
         """Those columns of the first rows that have them all."""
         full = (cells for cells in self._sample if len(cells) > max(places))
         return [row for cells in full if all(row := [cells[place] for place in places])]
+
+    @property
+    def chooses_rows(self) -> bool:
+        return bool(self._choices)
 
     def is_chosen_by(self, place: int) -> bool:
         """Whether `where` has this column."""

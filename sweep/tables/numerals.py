@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from queuesweep.kernels.machinery.arrays import Floats, Integers
-from queuesweep.tables.cells import Cells, Flags
+from queuesweep.kernels.machinery.arrays import Flags, Floats, Integers
+from queuesweep.tables.cells import Cells
 from queuesweep.tables.shapes import CellShape, strings_of
 
 BILLION = 10**9

@@ -7,8 +7,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from queuesweep.kernels.machinery.arrays import Integers
-from queuesweep.tables.cells import Flags, OpenQuote, flags
+from queuesweep.kernels.machinery.arrays import Flags, Integers
+from queuesweep.tables.cells import OpenQuote, flags
 from queuesweep.tables.layout import TableLayout
 from queuesweep.tables.records import cells_in, quote_patterns
 from queuesweep.tables.shapes import strings_of

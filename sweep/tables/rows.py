@@ -11,8 +11,9 @@ import numpy as np
 import pyarrow.compute as pc
 
 from queuesweep.errors import InputError, listed, unknown
+from queuesweep.kernels.machinery.arrays import Flags
 from queuesweep.tables import words
-from queuesweep.tables.cells import BadRow, Batch, Flags, flags
+from queuesweep.tables.cells import BadRow, Batch, flags
 from queuesweep.tables.dates import date_spelling, style_of
 from queuesweep.tables.files import USE_PANDAS
 from queuesweep.tables.layout import Part, Source

@@ -9,12 +9,7 @@ from queuesweep.kernels.machinery.arrays import Floats, Outputs, take_fields
 from queuesweep.kernels.machinery.logs import snapped
 from queuesweep.kernels.machinery.simd import WIDTH, workspace
 from queuesweep.kernels.replay.requests.queues import Queues, Stretch, some_of
-from queuesweep.kernels.replay.requests.starts import (
-    Tournament,
-    in_lanes,
-    in_tree,
-    tournament,
-)
+from queuesweep.kernels.replay.requests.starts import Tournament, in_lanes, in_tree, tournament
 from queuesweep.kernels.replay.requests.tally import IN_FULL, Totals, tally
 
 _STRETCH = 2**14  # requests. Their starts stay in the processor's cache.
@@ -35,7 +30,7 @@ class Playback:
     def __init__(self, requests: Stretch, queues: Queues, *, counting: bool, in_full: bool) -> None:
         self.requests, self.in_full, self.count = requests, in_full, len(queues.K)
         # Spare lanes repeat the last queue.
-        self.queues = Queues(*(a[np.arange(WIDTH).clip(max=self.count - 1)] for a in queues))
+        self.queues = some_of(queues, np.arange(WIDTH).clip(max=self.count - 1))
         self._totals = np.zeros((len(Totals._fields), WIDTH))
         self._counts = np.zeros((self.count, 2), np.int64)
         servers = queues.K.astype(np.int64)

@@ -6,14 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from queuesweep.kernels.machinery.arrays import Floats, Outputs, for_each, take
+from queuesweep.kernels.machinery.arrays import Floats, Outputs, take
 from queuesweep.kernels.machinery.jit.tiers import heavy_work
 from queuesweep.kernels.machinery.logs import Logs, Requests
-from queuesweep.kernels.replay.requests.playing import (
-    WORTH_COMPILING,
-    Playback,
-    rank_of,
-)
+from queuesweep.kernels.replay.requests.playing import WORTH_COMPILING, Playback, rank_of
 from queuesweep.kernels.replay.requests.queues import Stretch, queues_of
 
 
@@ -33,7 +29,7 @@ def fewest_servers(out: Outputs, *, log: Logs, **given: Any) -> None:
     if not all(isinstance(value, np.ndarray) for value in values):  # some follow from K
         return
     for point in range(len(out["least"])):
-        place, own_share, *own = (for_each(take(v, slice(point, point + 1)), 1) for v in values)
+        place, own_share, *own = (take(v, slice(point, point + 1)) for v in values)
         requests = log.options[place[0]]
         with heavy_work(10 * len(requests.arrival) > WORTH_COMPILING):
             out["least"][point] = _fewest(requests, float(own_share[0]), *own)

@@ -36,7 +36,7 @@ class Totals(NamedTuple):
     finished: Floats  # the services that had ended by then
 
 
-# The measures that need the last five. The others take half the time.
+# The measures that need the last five. The others are quicker without them.
 IN_FULL = frozenset(
     ("max_wait", "deadline_miss", "mean_delay", "mean_waiting", "mean_number", "throughput")
 )
