@@ -18,6 +18,7 @@ SECTIONS = (
     "bursty",
     "replay",
     "servers",
+    "over_time",
     "fitting",
     "erlang",
     "user_chains",

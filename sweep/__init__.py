@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from queuesweep.parameters.log import Log
     from queuesweep.parameters.log_sources import draw_log, read_log
     from queuesweep.parameters.modulated import Modulated, OnOff
+    from queuesweep.parameters.schedule import Schedule
     from queuesweep.parameters.trace import Trace, read_trace
     from queuesweep.report.figures import plot
     from queuesweep.storage.reading import open_result
@@ -32,6 +33,7 @@ __all__ = [
     "OnOff",
     "Poisson",
     "RunError",
+    "Schedule",
     "Study",
     "Trace",
     "chain",
@@ -61,6 +63,7 @@ _HOMES = {
     "parameters.log": ("Log",),
     "parameters.log_sources": ("draw_log", "read_log"),
     "parameters.modulated": ("Modulated", "OnOff"),
+    "parameters.schedule": ("Schedule",),
     "parameters.trace": ("Trace", "read_trace"),
     "report.figures": ("plot",),
     "storage.reading": ("open_result",),

@@ -2,7 +2,7 @@
 
 | module | job |
 |---|---|
-| `arrays`, `laws`, `processes` | what a kernel takes and fills |
+| `arrays`, `laws`, `processes`, `logs`, `schedules` | what a kernel takes and fills |
 | `measures`, `variances` | from sums over states to measures |
 | `rescaling`, `precision`, `scaled` | numbers beyond the range of doubles |
 | `gth`, `binomial` | elimination with no subtraction; binomial and Poisson tails |

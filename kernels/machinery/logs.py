@@ -24,6 +24,7 @@ class Logs(NamedTuple):
     """Some logs, and the place among them of each series' own."""
 
     options: list[Requests]
+    bases: list[float]  # the time of each log's tick 0
     places: Integers
 
     def for_series(self, series: Integers | slice) -> "Logs":

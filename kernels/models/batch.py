@@ -3,11 +3,13 @@
 This is the reflected chain in section 5 of Huang and Robertazzi's paper.
 """
 
+import functools
 import math
 
 from queuesweep.kernels.machinery.arrays import Floats
 from queuesweep.kernels.models.common import mean_up_to
 from queuesweep.kernels.solvers.chains.statement import Clock, Moves, statement
+from queuesweep.kernels.solvers.transient.solving import follow_statement
 from queuesweep.kernels.solvers.upward.solving import solve_batch
 
 
@@ -39,3 +41,4 @@ def usable(s: float) -> float:
 
 
 solve = solve_batch
+follow = functools.partial(follow_statement, batch)

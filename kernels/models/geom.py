@@ -3,12 +3,15 @@
 This is the Geom/Geom/K/N queue, in section 2 of Huang and Robertazzi's paper.
 """
 
+import functools
+
 import numpy as np
 
 from queuesweep.kernels.machinery.arrays import Floats, Laws, Outputs
 from queuesweep.kernels.models.common import arrival_chance, binomial, factor
 from queuesweep.kernels.solvers.chains.statement import NO_PROFILE, Clock, Moves, statement
 from queuesweep.kernels.solvers.slotted.solving import binomial_queues, solve_slotted
+from queuesweep.kernels.solvers.transient.solving import follow_statement
 
 
 @statement(Clock.SLOTS)
@@ -68,3 +71,6 @@ def solve(
 ) -> None:
     queues = binomial_queues(p, s, K, sync, p_profile)
     solve_slotted(out, queues, N, delay, lambda: s.astype(np.longdouble) * K)
+
+
+follow = functools.partial(follow_statement, geom)

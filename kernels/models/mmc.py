@@ -1,9 +1,13 @@
 """`mmc`: Poisson arrivals and K exponential servers, in rates. Those who wait may give up."""
 
+import functools
+
 from queuesweep.kernels.machinery.arrays import Floats
 from queuesweep.kernels.models.common import factor
 from queuesweep.kernels.solvers.chains.statement import NO_PROFILE, Clock, Moves, statement
 from queuesweep.kernels.solvers.erlang.solving import solve_mmc
+from queuesweep.kernels.solvers.transient.solving import follow_statement
+from queuesweep.kernels.solvers.transient.waits import waits_of
 
 
 @statement(Clock.RATES)
@@ -63,3 +67,4 @@ def turned_away(n: int, lam_profile: Floats) -> float:
 
 
 solve = solve_mmc
+follow = functools.partial(follow_statement, mmc, waits=waits_of)

@@ -4,6 +4,8 @@ Each of the node's two links is free in a slot with the chance s, and the buffer
 This is section 4 of Huang and Robertazzi's paper.
 """
 
+import functools
+
 import numpy as np
 
 from queuesweep.kernels.machinery.arrays import Floats, Laws, Outputs
@@ -11,6 +13,7 @@ from queuesweep.kernels.machinery.laws import BinomialTable, Precise
 from queuesweep.kernels.models.common import arrival_chance, binomial, factor
 from queuesweep.kernels.solvers.chains.statement import NO_PROFILE, Clock, Moves, statement
 from queuesweep.kernels.solvers.slotted.solving import drawn_queues, solve_slotted
+from queuesweep.kernels.solvers.transient.solving import follow_statement
 
 
 @statement(Clock.SLOTS)
@@ -67,3 +70,6 @@ def solve(
     tails = np.column_stack([(1 - s) ** 2, s * (2 - s), s * s])
     queues = drawn_queues(p, tails, np.arange(len(s)), L, sync, p_profile)
     solve_slotted(out, queues, N, delay, most_service, BinomialTable(np.array([2.0]), s).doubles)
+
+
+follow = functools.partial(follow_statement, msn)

@@ -1,11 +1,13 @@
 """`pool`: bursty arrivals and K servers with geometric service times, in slots."""
 
+import functools
 import math
 
 from queuesweep.kernels.models.common import binomial, mean_up_to
 from queuesweep.kernels.solvers.bursty.solving import solve_pool
 from queuesweep.kernels.solvers.chains.program import PhaseLaws
 from queuesweep.kernels.solvers.chains.statement import Clock, Moves, statement
+from queuesweep.kernels.solvers.transient.solving import follow_statement
 
 
 @statement(Clock.SLOTS)
@@ -46,3 +48,4 @@ def waiting(n: int, K: int) -> float:
 
 
 solve = solve_pool
+follow = functools.partial(follow_statement, pool)

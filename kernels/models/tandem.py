@@ -7,11 +7,15 @@ the small ones.
 """
 
 import functools
+from typing import Any
 
-from queuesweep.kernels.machinery.arrays import Floats
+import numpy as np
+
+from queuesweep.kernels.machinery.arrays import Floats, Outputs
 from queuesweep.kernels.models.common import factor
 from queuesweep.kernels.solvers.chains.statement import NO_PROFILE, Clock, Moves, statement
 from queuesweep.kernels.solvers.tandem.solving import solve_tandem
+from queuesweep.kernels.solvers.transient.solving import follow_statement
 
 LARGE, ALPHA, BETA = range(3)
 # The order of the stations, for each position.
@@ -85,4 +89,28 @@ def empty(n: int, phase: int) -> float:
     return float(number(n, phase) == 0)
 
 
+@tandem.reward
+def at_first(n: int, phase: int, position: int) -> float:
+    return _held(n, phase)[LINES[position][0]]
+
+
+@tandem.reward
+def at_second(n: int, phase: int, position: int) -> float:
+    return _held(n, phase)[LINES[position][1]]
+
+
+@tandem.reward
+def at_third(n: int, phase: int, position: int) -> float:
+    return _held(n, phase)[LINES[position][2]]
+
+
 solve = functools.partial(solve_tandem, tandem.moves)
+
+
+def follow(out: Outputs, **arguments: Any) -> None:
+    names = ("at_first", "at_second", "at_third") if "station_mean" in out else ()
+    stations = {name: np.empty(out["status"].shape) for name in names}
+    others = {name: values for name, values in out.items() if name != "station_mean"}
+    follow_statement(tandem, others | stations, **arguments)
+    for place, means in enumerate(stations.values()):
+        out["station_mean"][..., place] = means

@@ -3,6 +3,7 @@
 This is section 3 of Huang and Robertazzi's paper.
 """
 
+import functools
 import math
 
 import numpy as np
@@ -12,6 +13,7 @@ from queuesweep.kernels.machinery.laws import Precise, tail_sums
 from queuesweep.kernels.models.common import arrival_chance, factor, mean_up_to
 from queuesweep.kernels.solvers.chains.statement import NO_PROFILE, Clock, Moves, statement
 from queuesweep.kernels.solvers.slotted.solving import drawn_queues, solve_slotted
+from queuesweep.kernels.solvers.transient.solving import follow_statement
 
 
 @statement(Clock.SLOTS)
@@ -72,3 +74,6 @@ def solve(
 
     queues = drawn_queues(p, tails, s_k.row, most, sync, p_profile)
     solve_slotted(out, queues, N, delay, most_service, lambda: s_k.table)
+
+
+follow = functools.partial(follow_statement, varying)

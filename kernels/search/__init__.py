@@ -16,7 +16,7 @@ The plain form is steps 1 and 2, for one point and one target. The fast code tak
 points at once, in one call of the kernel. Where a pass serves many values of N, it tries many.
 
 `targets` solves the model at candidates and compares it with the targets, and `bisection` chooses
-the candidates.
+the candidates. `roster` finds a value for each step of time.
 
 References
 ----------
@@ -27,7 +27,15 @@ Processing Letters 5(3), 82–87, 1976.
 from collections.abc import Callable
 
 from queuesweep.kernels.search.bisection import Candidates, Search
-from queuesweep.kernels.search.targets import CANDIDATE, DERIVED, REFUSED, Deferred, Target
+from queuesweep.kernels.search.roster import RosterSearch
+from queuesweep.kernels.search.targets import (
+    CANDIDATE,
+    DERIVED,
+    REFUSED,
+    Deferred,
+    Target,
+    resolved,
+)
 
 __all__ = [
     "CANDIDATE",
@@ -35,8 +43,10 @@ __all__ = [
     "REFUSED",
     "Candidates",
     "Deferred",
+    "RosterSearch",
     "Search",
     "Target",
+    "resolved",
 ]
 
 

@@ -125,7 +125,7 @@ class Search:
     # The largest value is wanted, but the top of the range is too slow to solve. So the search
     # first works up from the bottom to an upper bound, and comes back down from there.
     from_below: bool = False
-    # A kernel that fills `least`, below which nothing meets the targets. It takes their limits too.
+    # A kernel that fills `least`, below which nothing meets the targets. It takes all arguments.
     lower_bound: Callable[..., None] | None = None
     # The points differ only in their limits, so one pass can serve the brackets of them all.
     one_queue: bool = False
@@ -134,11 +134,11 @@ class Search:
         derived, count = arguments.pop(DERIVED, {}), len(out["status"])
         least = np.zeros((count, 1))
         if self.lower_bound:
-            given = {name: value for name, value in arguments.items() if name != self.parameter}
-            self.lower_bound({"least": least}, **given)
+            self.lower_bound({"least": least}, **arguments)
         reported = {name: array for name, array in out.items() if name in derived}
         measured = {n: array for n, array in out.items() if n not in (*derived, self.parameter)}
-        evaluator = Evaluator(self.kernel, self.capacity, self.targets, arguments, count)
+        intervals = out["status"].shape[2:]
+        evaluator = Evaluator(self.kernel, self.capacity, self.targets, arguments, count, intervals)
         answers = _Searcher(self, evaluator).answers(measured, least[:, 0])
         out[self.parameter][:, 0] = answers
         for name, array in reported.items():
@@ -183,7 +183,7 @@ class _Searcher:
                 self._bracket(candidates.reversed(), unsure, start[unsure], [index], True)
         why_not = np.where(evaluator.ever_met[:, failed].all(axis=0), CONFLICTING, UNREACHABLE)
         for name, array in out.items():
-            array[failed, 0] = why_not if name == "status" else np.nan
+            array.T[..., 0, failed] = why_not if name == "status" else np.nan
         return answers
 
     def _meet_all_targets(self, out: Outputs, start: Floats, likely: bool) -> Floats:

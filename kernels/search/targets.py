@@ -1,6 +1,6 @@
 """Solves a model at candidates, and compares its measures with the targets."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -17,6 +17,7 @@ from queuesweep.kernels.machinery.arrays import (
     solve_valid,
     take,
 )
+from queuesweep.kernels.machinery.schedules import EXCERPTS
 
 # The names of two arguments that are for the search and not for the model. The first flags the
 # candidates that make no valid model. The second holds values that follow from the candidate, and
@@ -56,6 +57,8 @@ class Target(NamedTuple):
     logarithm: str | None = None  # the measure that tells a true 0 from one too small for a double
     needs_stability: bool = False  # an unstable queue never meets it
     peaks: bool = False  # it gets better with the sought capacity, and then worse
+    # Over time it is met in an interval where it is undefined, and this measure is not above 0.
+    idle: str | None = None
 
 
 class Evaluation(NamedTuple):
@@ -71,7 +74,7 @@ class Evaluator:
     """Solves the model for one call of a search, and remembers what each point has ever met.
 
     Candidates are laid out as a kernel's capacities are: one row that all points share, or a column
-    with one candidate for each point.
+    with one candidate for each point. A roster has a third axis, for its pieces of time.
     """
 
     def __init__(
@@ -81,7 +84,9 @@ class Evaluator:
         targets: Sequence[Target],
         arguments: dict[str, Any],
         count: int,
+        intervals: tuple[int, ...] = (),  # their number, if the kernel reports by interval
     ) -> None:
+        self.intervals = intervals
         self.kernel, self.capacity, self.targets, self.count = kernel, capacity, targets, count
         self.limits = [arguments.pop(target.name) for target in targets]
         self.refused = arguments.pop(REFUSED, np.zeros(1, bool))
@@ -100,12 +105,18 @@ class Evaluator:
         return resolved(own, np.ascontiguousarray(candidates[:, 0]))
 
     def _solve(
-        self, points: Integers, candidates: Floats, measures: Iterable[str]
+        self,
+        points: Integers,
+        candidates: Floats,
+        measures: Iterable[str],
+        extra: Mapping[str, Any],
     ) -> dict[str, NDArray[Any]]:
-        if candidates[0, 0] > candidates[0, -1]:  # kernels take capacities in ascending order
-            found = self._solve(points, candidates[:, ::-1].copy(), measures)
+        # Kernels take capacities in ascending order.
+        if candidates.shape[1] > 1 and candidates[0, 0] > candidates[0, -1]:
+            found = self._solve(points, candidates[:, ::-1].copy(), measures, extra)
             return {name: array[:, ::-1] for name, array in found.items()}
-        shape = (len(points), candidates.shape[1])
+        intervals = (extra[EXCERPTS].width,) if EXCERPTS in extra else self.intervals
+        shape = (len(points), candidates.shape[1], *intervals)
         out: dict[str, NDArray[Any]] = {name: np.empty(shape) for name in measures}
         out["status"] = np.zeros(shape, np.int8)
         arguments = {name: self._at(a, points, candidates) for name, a in self.arguments.items()}
@@ -113,39 +124,61 @@ class Evaluator:
             several = shape[1] > 1
             arguments[self.capacity] = candidates if several else arguments[self.capacity][:, None]
         refusal = solve_valid(
-            self.kernel, out, arguments, self._at(self.refused, points, candidates)
+            self.kernel, out, {**arguments, **extra}, self._at(self.refused, points, candidates)
         )
         if refusal and not self.skips_refused:
-            raise InvalidSeries(str(refusal), points[out["status"][:, 0] == INVALID])
+            refused = out["status"].reshape(len(points), -1)[:, 0] == INVALID
+            raise InvalidSeries(str(refusal), points[refused])
         self.refusal = self.refusal or refusal
         return out
 
-    def evaluate(
-        self, points: Integers, candidates: Floats, chosen: Sequence[int], also: Iterable[str] = ()
+    def judge(
+        self,
+        points: Integers,
+        candidates: Floats,
+        chosen: Sequence[int],
+        also: Iterable[str],
+        extra: Mapping[str, Any],
     ) -> Evaluation:
-        """`points` ascend, `chosen` numbers the targets, and `also` names more measures to find."""
-        targets = [self.targets[index] for index in chosen]
-        limits = [self._at(self.limits[index], points, candidates)[:, None] for index in chosen]
+        """As `evaluate`, with a last axis for any intervals. The kernel gets `extra` arguments."""
+        targets, trailing = [self.targets[index] for index in chosen], (1,) * len(self.intervals)
+        limits = [
+            self._at(self.limits[index], points, candidates).reshape(-1, 1, *trailing)
+            for index in chosen
+        ]
         # A limit of 0 is met only by a true 0, and not by a value that has underflowed.
         logarithms = [
             target.logarithm
             for target, limit in zip(targets, limits, strict=True)
             if target.logarithm and not limit.all()
         ]
-        found = self._solve(points, candidates, [*also, *logarithms, *(t.measure for t in targets)])
+        measures = [*also, *logarithms, *(n for t in targets for n in (t.measure, t.idle) if n)]
+        found = self._solve(points, candidates, measures, extra)
+        valid = found["status"] != INVALID
         scores = np.array([found[t.measure] if t.at_most else -found[t.measure] for t in targets])
         met = np.empty(scores.shape, bool)
         for row, (target, limit) in enumerate(zip(targets, limits, strict=True)):
+            if target.idle:
+                scores[row, np.isnan(scores[row]) & ~(found[target.idle] > 0) & valid] = -np.inf
             met[row] = scores[row] <= (limit if target.at_most else -limit)
             if target.logarithm in logarithms:
                 met[row] &= (limit != 0) | (found[str(target.logarithm)] == -np.inf)
             if target.needs_stability:
                 met[row] &= found["status"] != UNSTABLE
-            if target.peaks:
+        return Evaluation(met, scores, valid, found)
+
+    def evaluate(
+        self, points: Integers, candidates: Floats, chosen: Sequence[int], also: Iterable[str] = ()
+    ) -> Evaluation:
+        """`points` ascend, `chosen` numbers the targets, and `also` names more measures to find."""
+        met, scores, valid, found = self.judge(points, candidates, chosen, also, {})
+        if self.intervals:  # the worst one counts
+            met, scores, valid = met.all(axis=-1), scores.max(axis=-1), valid[..., 0]
+        for row, index in enumerate(chosen):
+            if self.targets[index].peaks:
                 # Before its peak such a measure can be infinite. Scores that fall as the capacity
                 # grows keep the search going through that stretch.
                 scores[row] = np.where(scores[row] == np.inf, 1e300 / candidates, scores[row])
-            self.ever_met[chosen[row], points] |= met[row].any(axis=1)
-        valid = found["status"] != INVALID
+            self.ever_met[index, points] |= met[row].any(axis=1)
         self.ever_valid[points] |= valid.any(axis=1)
         return Evaluation(met, scores, valid, found)

@@ -1,4 +1,4 @@
-"""Methods that find the long run of a chain. Each opens with its plain form.
+"""Methods that solve a chain, in the long run or over time. Each opens with its plain form.
 
 | solver | method | serves |
 |---|---|---|
@@ -12,4 +12,5 @@
 | `tandem` | eliminates levels of four phases, in registers | `tandem` |
 | `delay` | follows a tagged customer | the laws of delays in slots |
 | `tree` | moments, and power series | `tree` |
+| `transient` | uniformisation, and stepping | statements and `qs.chain`, through time |
 """

@@ -1,5 +1,6 @@
 """Checks a request against its model, and makes the plan."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -11,12 +12,15 @@ from queuesweep.engine.validity import invalid_point_masks
 from queuesweep.errors import InputError, byte_size, listed, refuse_unknown, shown
 from queuesweep.grid.coordinates import Attributes, Converter, Grid, labels_or_numbers
 from queuesweep.grid.fields import Bundle, Field, PointNumbers
+from queuesweep.grid.time import PIECE, TimelineField, over_time
 from queuesweep.inputs.request import Request, record_of
+from queuesweep.kernels.machinery.schedules import TIMELINE
 from queuesweep.kernels.search import DERIVED
 from queuesweep.models import model_named
 from queuesweep.models.declaration import REQUIRED, Measure, Model, Parameter
-from queuesweep.models.search import Question, question
+from queuesweep.models.search import BOUNDS, Question, question
 from queuesweep.models.simulation import SETTINGS, simulated
+from queuesweep.models.time import in_time, schedules_in
 from queuesweep.parameters.choice import FLAG
 from queuesweep.parameters.number import formula_or_value
 from queuesweep.parameters.records import ValueWriter
@@ -33,7 +37,7 @@ def make_plan(request: Request) -> Plan:
 
     named = _formula_inputs(model, parameters, values, request.axes)
     skipping = bool(FLAG.index("skip_invalid", request.skip_invalid))
-    grid = Grid(named, asked.sought.name if asked else "", skipping)
+    grid = Grid(named, asked.sought.name if asked else "", skipping, model.timeline)
     fields: dict[str, Field] = {}
     for name in sorted(values, key=lambda name: parameters[name].kind.binds_last):
         fields[name] = parameters[name].kind.bind(
@@ -42,6 +46,9 @@ def make_plan(request: Request) -> Plan:
     grid.add_axes(request.axes)
     masks = invalid_point_masks(model, fields, grid)
     fields = model.prepare(fields) | masks
+    if timeline := model.timeline:
+        fields = over_time(fields, timeline.pieces) | {TIMELINE: TimelineField(timeline)}
+        grid.take_out_time(bool(model.dims))
     if model.numbered:
         fields["point"] = PointNumbers(grid.sizes)
     if asked:
@@ -84,6 +91,13 @@ def _task(request: Request) -> tuple[Model, dict[str, Any], Sequence[str], Quest
     values, asked = dict(request.parameters), None
     if model.precheck:
         model.precheck(values)
+    schedules = schedules_in(model, values, request.axes)
+    if schedules and request.simulate is not None:
+        raise InputError("simulate estimates the long run, so it takes no schedule: use solve")
+    targets = (
+        given for bound in BOUNDS if isinstance(given := (request.find or {}).get(bound), Mapping)
+    )
+    model = in_time(model, values, schedules, [*(names or ()), *itertools.chain(*targets)])
     refuse_unknown(
         "parameter",
         values,
@@ -93,7 +107,7 @@ def _task(request: Request) -> tuple[Model, dict[str, Any], Sequence[str], Quest
     if request.find is not None and request.simulate is not None:
         raise InputError("a study can have find or simulate, not both")
     if request.find is not None:
-        asked = question(model, request.find, names, values)
+        asked = question(model, request.find, names, values, schedules)
         model, names, values = asked.model, asked.measures, values | asked.values
     if request.simulate is not None:
         refuse_unknown(
@@ -166,9 +180,10 @@ def _attrs(parameter: Parameter) -> Attributes:
 
 def _dependents(grid: Grid, fields: dict[str, Field]) -> list[Measure]:
     """Measures for the numbers that follow from the answer of `find`. Their field is added too."""
-    if grid.dependents:
-        fields[DERIVED] = Bundle({name: field for name, (field, _) in grid.dependents.items()})
+    single = {name: item for name, item in grid.dependents.items() if PIECE not in item[0].dims}
+    if single:
+        fields[DERIVED] = Bundle({name: field for name, (field, _) in single.items()})
     return [
-        Measure(name, attrs["long_name"], attrs.get("units", ""), keep_double=True)
-        for name, (_, attrs) in grid.dependents.items()
+        Measure(name, attrs["long_name"], attrs.get("units", ""), keep_double=True, is_overall=True)
+        for name, (_, attrs) in single.items()
     ]

@@ -1,5 +1,6 @@
 """Decides the variables of a result, and the lengths of their own dimensions."""
 
+import itertools
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
@@ -63,22 +64,25 @@ def with_outputs(plan: Plan, given: Mapping[str, Any]) -> Plan:
                 )
         for item in related:
             variables[item.name] = Variable(
-                common | {dim.name: lengths[dim.name] for dim in item.dims},
+                ({} if item.is_overall else common)
+                | {dim.name: lengths[dim.name] for dim in item.dims},
                 _attrs(item),
                 keep_double=item.keep_double,
             )
     variables["status"] = _status(common)
-    for name in (*dimensions, *variables):
+    beside = {name: given for dim in dimensions.values() for name, given in dim.beside.items()}
+    for name in (*dimensions, *beside, *variables):
         if name in plan.sizes or name in plan.coords:
             raise InputError(
                 f"{name} is a name that the result uses, so it cannot name an axis: rename the axis"
             )
 
-    coords = dict(plan.coords)
+    coords = plan.coords | beside
     for name, dim in dimensions.items():
         labels = extents[name].labels
         coords[name] = Coordinate(
-            Stored(np.arange(lengths[name]) if labels is None else labels, [name]), _attrs(dim)
+            Stored(np.arange(lengths[name]) if labels is None else labels, [name]),
+            _attrs(dim) | dim.attrs,
         )
     chosen = {
         dim.option: lengths[name]
@@ -104,8 +108,13 @@ def _length(
         raise _too_long(dim)
     if not extent.open_ended:
         return extent.length
-    measure = next(measure for measure in plan.measures if dim in measure.dims)
-    guesses = _lengths_needed(plan, measure, dim, common)
+    measures = [measure for measure in plan.measures if dim in measure.dims]
+    # In the long run all have the first one's tail. Over time the end can lie far from the average.
+    measures = measures if plan.model.timeline else measures[:1]
+    guesses: Iterator[int] = itertools.chain(
+        *(_lengths_needed(plan, m, dim, common) for m in measures)
+    )
+    guesses = itertools.accumulate(guesses, max) if len(measures) > 1 else guesses
     return final_length((max(extent.length, guess) for guess in guesses), dim.name, dim.option)
 
 

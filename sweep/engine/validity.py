@@ -11,6 +11,7 @@ from queuesweep.errors import InputError
 from queuesweep.grid.coordinates import Grid
 from queuesweep.grid.fields import Computed, Field, Guard
 from queuesweep.grid.sources import Block, pieces_of, sizes_of
+from queuesweep.grid.time import PIECE, at_any_time
 from queuesweep.kernels.machinery.arrays import take
 from queuesweep.kernels.search import REFUSED
 from queuesweep.models.declaration import Constraint, Model
@@ -33,13 +34,15 @@ def invalid_point_masks(model: Model, fields: Mapping[str, Field], grid: Grid) -
         broken += [rule for rule in rules if not rule.varies]  # only to count the invalid points
     if broken and not skipping:
         message = broken[0].example or _first_error(broken[0], grid.sizes)
-        raise InputError(f"{message}{_extent(_any_of(broken), grid.sizes)}")
-    marks = {SKIPPED: _any_of(broken)} if skipping else {}
-    return marks | ({REFUSED: _any_of(varying)} if varying else {})
+        sizes = {dim: size for dim, size in grid.sizes.items() if dim != PIECE}
+        raise InputError(f"{message}{_extent(_any_of(broken, grid), sizes)}")
+    marks = {SKIPPED: _any_of(broken, grid)} if skipping else {}
+    return marks | ({REFUSED: _any_of(varying, grid)} if varying else {})
 
 
-def _any_of(guards: Sequence[Guard]) -> Field:
-    return Computed(lambda *each: functools.reduce(np.logical_or, each, np.zeros(1, bool)), guards)
+def _any_of(guards: Sequence[Guard], grid: Grid) -> Field:
+    parts = [at_any_time(guard, grid.sizes) for guard in guards]
+    return Computed(lambda *each: functools.reduce(np.logical_or, each, np.zeros(1, bool)), parts)
 
 
 def _guard(rule: Constraint, fields: Mapping[str, Field]) -> Guard:

@@ -14,6 +14,8 @@ from queuesweep.grid.fields import Guard, Numbers
 from queuesweep.grid.formulas import Derived, Formula
 from queuesweep.grid.sources import Sought, Source, Stored
 from queuesweep.grid.spans import Generated, Span, check_length
+from queuesweep.grid.time import PIECE, Steps, by_interval
+from queuesweep.kernels.machinery.schedules import Timeline
 
 Attributes = dict[str, Any]
 # Turns what the user typed into an array, or raises the parameter's own error.
@@ -77,9 +79,10 @@ class Grid:
         named: Mapping[str, tuple[Any, Converter]],
         sought: str = "",
         skips_invalid: bool = False,
+        timeline: Timeline | None = None,
     ) -> None:
         """`named` has the values that formulas can name, and `sought` is the one `find` seeks."""
-        self.skips_invalid = skips_invalid
+        self.skips_invalid, self.timeline = skips_invalid, timeline
         self.sizes: dict[str, int] = {}
         self.coords: dict[str, Coordinate] = {}
         # Coordinates that came with `DataArray` values.
@@ -90,7 +93,14 @@ class Grid:
         self.dependents: dict[str, tuple[Numbers, Attributes]] = {}
         self._named = named
         self._sources: dict[str, Source] = {sought: Sought()} if sought else {}
+        if timeline and sought in named and isinstance(named[sought][0], Steps):  # a roster
+            self._sources[sought].sizes = {PIECE: timeline.pieces}
+        self._scheduled: dict[str, Coordinate] = {}
         self._in_progress: list[str] = []
+
+    def knows(self, name: str) -> bool:
+        """Whether a formula can use this name."""
+        return name in self._named
 
     def source(self, name: str, value: Any, convert: Converter) -> Source:
         """The values of a name. They are made once, though a formula may ask for them first."""
@@ -103,6 +113,8 @@ class Grid:
             return self._derived(name, value)
         if isinstance(value, Span):
             return Generated(name, value)
+        if isinstance(value, Steps):
+            return self._over_time(name, value, convert)
         if is_labelled(value):
             self.carry(value)
             source = Stored(convert(name, value.values), [str(dim) for dim in value.dims])
@@ -118,6 +130,20 @@ class Grid:
         if source.dims == (name,):
             _check_distinct(name, source.values)
         return source
+
+    def _over_time(self, name: str, steps: Steps, convert: Converter) -> Source:
+        if self.timeline is None:
+            raise InputError(f"{name} cannot be a schedule")
+        if not steps.arrays:
+            raise InputError(
+                f"the schedule of {name} has no values, as only the one that find seeks can"
+            )
+        if steps.labels:
+            self.add(name, Stored(np.array(steps.labels), [name]), {"long_name": name})
+        if steps.others is not None:
+            self.carry(steps.others)
+        source = steps.source(name, self.timeline)
+        return Stored(convert(name, source.values), source.dims)
 
     def _derived(self, name: str, formula: Formula) -> Source:
         if name in self._in_progress:
@@ -171,10 +197,24 @@ class Grid:
 
     def add(self, name: str, source: Source, attrs: Attributes) -> None:
         """Adds a coordinate, with its dimensions."""
-        if name in self.coords:
+        coords = self._scheduled if PIECE in source.sizes else self.coords
+        if name in coords:
             raise InputError(f"two things in this study are called {name}: rename one")
         self.span(name, source.sizes)
-        self.coords[name] = Coordinate(source, attrs)
+        coords[name] = Coordinate(source, attrs)
+
+    def take_out_time(self, has_intervals: bool) -> None:
+        """Ends the binding. A schedule is a coordinate if it has one value in each interval."""
+        self.sizes.pop(PIECE, None)
+        for name, given in self._scheduled.items():
+            if name in self.coords:  # the names of its lists
+                self.coords[name].attrs["long_name"] = given.attrs["long_name"]
+            elif (
+                self.timeline
+                and has_intervals
+                and (source := by_interval(given.source, self.timeline))
+            ):
+                self.coords[name] = Coordinate(source, given.attrs)
 
     def add_axes(self, axes: Mapping[str, Any]) -> None:
         """Adds the helper axes and carried coordinates, once every parameter is in."""
@@ -206,7 +246,7 @@ class Grid:
 
     def _check_names(self) -> None:
         for name in (*self.sizes, *self.coords):
-            if not _NETCDF_NAME.fullmatch(name):
+            if name != PIECE and not _NETCDF_NAME.fullmatch(name):
                 raise InputError(
                     f"{shown(name)} cannot name a dimension or coordinate: "
                     "start with a letter, and use no space or /"

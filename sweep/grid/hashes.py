@@ -42,6 +42,12 @@ def hash_rows(rows: NDArray[Any]) -> Hashes:
     return np.asarray(_scrambled(bits + places).sum(axis=1, where=changes))
 
 
+def hash_sequences(hashes: Hashes) -> Hashes:
+    """A hash for each row of hashes."""
+    places = _scrambled(np.arange(1, hashes.shape[1] + 1, dtype=np.uint64))
+    return np.asarray(_scrambled(hashes + places).sum(axis=1))
+
+
 def hash_array(values: NDArray[Any]) -> Hashes:
     """A hash for each entry along the first axis. That of a single number is its own bits."""
     if values.ndim == 1:

@@ -13,6 +13,7 @@ from queuesweep.kernels.solvers.bursty.limits import check_size, reach_of
 from queuesweep.models.common import CAPACITY, SINGLE_QUEUE
 from queuesweep.models.declaration import Kernel, Model, Parameter
 from queuesweep.models.slotted import BATCH, GEOM
+from queuesweep.models.time import followed
 from queuesweep.parameters.process import PROCESS, ProcessField
 
 _ARRIVALS = Parameter("arrivals", "arrivals in a slot", PROCESS, sought="largest")
@@ -67,6 +68,7 @@ LINK = Model(
     Kernel("models.link", "solve"),
     _work,
     Kernel("simulation.slotted", "link"),
+    over_time=followed(Kernel("models.link", "follow"), slotted=True),
     prepare=_refusing_the_oversized,
     capacities_per_probe=64,
 )
@@ -79,6 +81,7 @@ POOL = Model(
     Kernel("models.pool", "solve"),
     _work,
     Kernel("simulation.slotted", "pool"),
+    over_time=followed(Kernel("models.pool", "follow"), slotted=True),
     prepare=_refusing_the_oversized,
     capacities_per_probe=64,
 )

@@ -53,10 +53,12 @@ def _states(fields: Mapping[str, Field]) -> Extent:
 STATE = Dimension("state", "number present", _states, "customers", "states", limits.STATES)
 
 BLOCKING = Measure("blocking", "fraction of arrivals lost")
-LOG10_BLOCKING = Measure("log10_blocking", "base-10 logarithm of the fraction lost")
+LOG10_BLOCKING = Measure(
+    "log10_blocking", "base-10 logarithm of the fraction lost", long_run_only=True
+)
 THROUGHPUT = Measure("throughput", "mean departures", "customers/slot")
 MEAN_NUMBER = Measure("mean_number", "mean number present", "customers")
-MEAN_DELAY = Measure("mean_delay", "mean delay, service included", "slots")
+MEAN_DELAY = Measure("mean_delay", "mean delay, service included", "slots", long_run_only=True)
 P_EMPTY = Measure("p_empty", "probability of being empty")
 TURNED_AWAY = Measure("turned_away", "fraction of traffic that the arrival profile stops")
 DISTRIBUTION = Measure(

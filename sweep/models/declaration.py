@@ -8,13 +8,17 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from queuesweep.grid.coordinates import Attributes, Coordinate
 from queuesweep.grid.fields import Field
+from queuesweep.kernels.machinery.schedules import Timeline
 from queuesweep.parameters.kind import Kind
 from queuesweep.parameters.number import Number
 
 REQUIRED: Any = "required"
 # A rough time in nanoseconds, from each parameter's largest value. It sizes and balances blocks.
 Work = Callable[[Mapping[str, float]], float]
+# From a model, and the values and schedules of a study: the model that follows them through time.
+OverTime = Callable[["Model", Mapping[str, Any], Mapping[str, Any]], "Model"]
 
 
 @dataclass(frozen=True)
@@ -41,6 +45,7 @@ class Parameter:
     searched_to: float | None = None  # the default end of a search, if not the usual one
     # Whether large values are slow to solve. `find` then works up to the largest from below.
     costly: bool = False
+    is_setting: bool = False  # it says how to report, so `find` cannot seek it
     # A kernel that takes the targets as parameters, and fills `least` with a lower bound on the
     # answer, from which `find` then starts.
     head_start: Callable[..., None] | None = None
@@ -64,6 +69,8 @@ class Dimension:
     units: str = ""
     option: str = ""  # the argument that sets its length
     limit: int = 2**62
+    attrs: Attributes = field(default_factory=dict)  # any more, for its coordinate
+    beside: Mapping[str, Coordinate] = field(default_factory=dict)  # other coordinates along it
 
 
 @dataclass(frozen=True)
@@ -80,6 +87,8 @@ class Measure:
     keep_double: bool = False  # whether it stays a double in a file of float32
     needs_stability: bool = False  # an unstable queue never meets a target on it
     peaks: bool = False  # it can get better as N grows, and then worse
+    long_run_only: bool = False  # it has no method over time
+    is_overall: bool = False  # it lacks the dimensions that all of its model's other measures have
 
 
 @dataclass(frozen=True)
@@ -111,7 +120,9 @@ class Model:
     definition: Mapping[str, Any] | None = None  # of a user's chain, as plain data for the record
     # Is given the names of the parameters in a study before any other check, and may refuse it.
     precheck: Callable[[Collection[str]], None] | None = None
-    # Set by `find` and `simulate`, which are models made from models:
+    over_time: OverTime | None = None
+    # Set by `find`, `simulate` and schedules, which make models from models:
+    timeline: Timeline | None = None
     method: str = "exact"
     lanes: int = 8  # the fewest series worth a block
     numbered: bool = False  # the kernel takes `point`, each point's place in the grid

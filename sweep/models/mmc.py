@@ -8,6 +8,7 @@ import numpy as np
 from queuesweep import limits
 from queuesweep.models import common
 from queuesweep.models.declaration import Kernel, Measure, Model, Parameter
+from queuesweep.models.time import followed
 from queuesweep.parameters.number import PROBABILITY, RATE, Number
 from queuesweep.parameters.profile import PROFILE
 
@@ -69,6 +70,7 @@ MMC = Model(
             peaks=True,
             work=lambda peak: 100 + 20 * peak["N"],
             simulated=False,
+            long_run_only=True,
         ),
         Measure("mean_wait", "mean wait before service", _TIME),
         *(_SHARED[name] for name in ("mean_delay", "throughput", "mean_number", "var_number")),
@@ -83,4 +85,5 @@ MMC = Model(
     _work,
     Kernel("simulation.mmc", "mmc"),
     prepare=common.one_axis_for_both,
+    over_time=followed(Kernel("models.mmc", "follow"), slotted=False),
 )

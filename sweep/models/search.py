@@ -1,15 +1,21 @@
 """Makes, from a model, one that finds the value of a parameter that meets targets."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
+from queuesweep import limits
 from queuesweep.errors import InputError, refuse_unknown, shown
 from queuesweep.grid.fields import Field
-from queuesweep.kernels.search import REFUSED, Candidates, Search, Target
-from queuesweep.models.declaration import Measure, Model, Parameter, Work
+from queuesweep.grid.time import multiples
+from queuesweep.kernels.search import REFUSED, Candidates, RosterSearch, Search, Target
+from queuesweep.models.declaration import Dimension, Extent, Measure, Model, Parameter, Work
 from queuesweep.parameters.families import Constant
 from queuesweep.parameters.number import Number
+from queuesweep.parameters.schedule import Schedule
 
 BOUNDS = ("at_most", "at_least")
 _GOALS = ("smallest", "largest")
@@ -53,6 +59,7 @@ def _blank(model: Model, name: Any, values: Mapping[str, Any]) -> dict[str, Any]
 def _sought(model: Model, name: Any, values: Mapping[str, Any]) -> Parameter:
     """The parameter that `name` stands for: a numeric one, or a number inside a law or process."""
     needed = {name for measure in model.measures for name in measure.needs}
+    needed |= {p.name for p in model.parameters if p.is_setting}
     searchable = {
         inner: (parameter, *number)
         for parameter in model.parameters
@@ -73,13 +80,20 @@ def _sought(model: Model, name: Any, values: Mapping[str, Any]) -> Parameter:
     refuse_unknown("parameter to find", [name], searchable, where=f"for {model.name}")
     owner, kind, given = searchable[name]
     # The sought value must be left out, except that a family may hold one number in its place.
-    if given is not None and not (
-        isinstance(given, str | int | float)
-        and (given == name if isinstance(given, str) else not isinstance(owner.kind, Number))
+    is_roster = isinstance(given, Schedule) and given.values is None
+    if (
+        given is not None
+        and not is_roster
+        and not (
+            isinstance(given, str | int | float)
+            and (given == name if isinstance(given, str) else not isinstance(owner.kind, Number))
+        )
     ):
         raise InputError(
             f"{name} is the parameter to find, so it takes no value; "
             "to limit the search, give within"
+            + ", and for a roster give a schedule with only its step"
+            * isinstance(given, Schedule)
         )
     if isinstance(owner.kind, Number):
         return owner
@@ -118,14 +132,16 @@ class Question:
     sought: Parameter
     measures: list[str]
     values: dict[str, Any]  # of the targets, and a blank for the sought parameter
-    search: Search
+    search: Search | RosterSearch
 
     def finder(self, fields: Mapping[str, Field], dependents: Sequence[Measure]) -> Model:
         """The model that answers it. `dependents` are the values derived from the sought one."""
         search, name = self.search, self.sought.name
+        if isinstance(search, RosterSearch):
+            return replace(self.model, kernel=search)
         if dependents or REFUSED in fields or name != search.capacity:
             search = replace(search, candidates=replace(search.candidates, per_pass=1))
-        if dependents:
+        if dependents and not self.model.timeline:
             search = replace(search, lower_bound=None)
         return replace(
             self.model,
@@ -135,11 +151,17 @@ class Question:
 
 
 def question(
-    model: Model, find: Mapping[str, Any], asked: Sequence[str] | None, values: Mapping[str, Any]
+    model: Model,
+    find: Mapping[str, Any],
+    asked: Sequence[str] | None,
+    values: Mapping[str, Any],
+    schedules: Mapping[str, Schedule],
 ) -> Question:
     """Checks the options of `find`, and sets up its search."""
     refuse_unknown("key", find, ("parameter", *BOUNDS, "goal", "within"), where="in find")
-    if model.dims:
+    if model.timeline:  # N shares no pass, but is still searched as a capacity
+        model = replace(model, shared_axis="N")
+    elif model.dims:
         raise InputError(
             f"find needs one value of a measure at each point, and {model.name} has one for each "
             f"{model.dims[0].name}: sweep the parameter instead"
@@ -148,11 +170,12 @@ def question(
     sought = _sought(model, find.get("parameter"), {**values, **blank})
     goal = find.get("goal") or sought.sought
     refuse_unknown("goal", [goal], _GOALS)
-    limits = _targets(find)
+    bounds = _targets(find)
     scalars = {measure.name: measure for measure in model.measures if not measure.dims}
     wanted = [
         *(model.defaults if asked is None else (name for name in asked if name != sought.name)),
-        *(target.measure for target in limits),
+        *(target.measure for target in bounds),
+        *["offered"] * (sought.name in schedules and "offered" in scalars),  # a roster's load
     ]
     refuse_unknown("measure", wanted, scalars, where=f"for find with {model.name}")
     measures = [scalars[name] for name in dict.fromkeys(wanted)]
@@ -163,8 +186,9 @@ def question(
             else None,
             needs_stability=scalars[t.measure].needs_stability,
             peaks=scalars[t.measure].peaks and sought.name == model.shared_axis,
+            idle=_idle(t.measure) if model.timeline and "offered" in scalars else None,
         )
-        for t in limits
+        for t in bounds
     )
 
     assert isinstance(sought.kind, Number)
@@ -172,7 +196,7 @@ def question(
     low, high = _range(model, sought, measures, within)
     # A measure with work of its own costs that again for each capacity in a pass.
     per_pass = 1 if any(scalars[t.measure].work for t in targets) else model.capacities_per_probe
-    search = Search(
+    search: Any = Search(
         model.kernel,
         sought.name,
         model.shared_axis,
@@ -184,7 +208,11 @@ def question(
         sought.head_start if smallest else None,
     )
     answer = Measure(sought.name, f"{goal} {sought.long_name}", sought.units, keep_double=True)
-    passes = 2 if search.lower_bound else _USUAL_PASSES
+    passes = 2 if sought.head_start and smallest and not model.timeline else _USUAL_PASSES
+    if sought.name in schedules:
+        search, answer = _roster(model, search, answer, schedules[sought.name].step)
+    elif model.timeline:
+        search, answer = _for_all_intervals(search), replace(answer, is_overall=True)
     posed = replace(
         model,
         parameters=(*model.parameters, *(_limit(t, scalars[t.measure]) for t in targets)),
@@ -196,10 +224,60 @@ def question(
         shared_axis=None,
         method="find",
     )
-    given = {target.name: value for target, value in limits.items()}
+    given = {target.name: value for target, value in bounds.items()}
     return Question(
         posed, sought, [sought.name, *(m.name for m in measures)], blank | given, search
     )
+
+
+def _idle(measure: str) -> str:
+    """The measure that is 0 when an interval gives this one nothing to describe."""
+    over_time = ("utilization", "throughput", "mean_number", "mean_waiting")
+    return "mean_number" if measure in over_time else "offered"
+
+
+def _by_steps(search: Search, step: float) -> RosterSearch:
+    ends = search.candidates.first, search.candidates.last
+    low, high = math.ceil(min(ends)), math.floor(min(max(ends), limits.CAPACITY))
+    whole = Candidates(*((low, high) if search.candidates.rising else (high, low)), whole=True)
+    return RosterSearch(
+        search.kernel, search.parameter, search.capacity, whole, search.targets, step
+    )
+
+
+def _for_all_intervals(search: Search) -> Search:
+    """A head start from the long run would not hold, so it comes from a roster of one step."""
+    return replace(
+        search, lower_bound=search.lower_bound and _by_steps(search, math.inf).lower_bound
+    )
+
+
+def _roster(
+    model: Model, search: Search, answer: Measure, step: float
+) -> tuple[RosterSearch, Measure]:
+    """The answer is by interval, unless an interval has several steps."""
+    roster, timeline, name = _by_steps(search, step), model.timeline, answer.name
+    assert timeline is not None
+    steps = ((timeline.cuts[:-1] + timeline.cuts[1:]) / 2 // step).astype(np.int64)
+    if (count := math.ceil(timeline.edges[-1] / step - 1e-9)) > limits.ROSTER_STEPS:
+        raise InputError(
+            f"the roster would have {count:,} steps: it can have {limits.ROSTER_STEPS:,}"
+        )
+    if not search.candidates.whole and max(roster.candidates.first, roster.candidates.last) <= 1:
+        raise InputError(
+            f"a roster has whole values, and {name} is at most 1: find one value instead"
+        )
+    if model.dims and not (np.diff(steps) > np.diff(timeline.interval)).any():
+        return roster, answer
+    starts, units = multiples(step, count)[:-1], model.parameters[-1].units
+    own = Dimension(
+        f"{name}_step",
+        "start of the step",
+        lambda _: Extent(count, labels=starts),
+        units,
+        attrs={"end": timeline.edges[-1]},
+    )
+    return roster, replace(answer, dims=(own,), is_overall=True)
 
 
 def _from_below(model: Model, sought: Parameter, measures: Sequence[Measure], within: Any) -> bool:

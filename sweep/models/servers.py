@@ -2,18 +2,25 @@
 
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from queuesweep.errors import InputError
+from queuesweep.grid.coordinates import Coordinate
 from queuesweep.grid.fields import Field, Numbers
+from queuesweep.grid.sources import Stored
+from queuesweep.grid.time import INTERVAL, multiples, timeline_of
+from queuesweep.kernels.machinery.arrays import Floats
 from queuesweep.models import common
 from queuesweep.models.declaration import Kernel, Measure, Model, Parameter
 from queuesweep.models.mmc import MMC
-from queuesweep.parameters.length import InSeconds, Length
+from queuesweep.models.time import EVERY, Schedules, every_of, on_timeline
+from queuesweep.parameters.length import InSeconds, Length, has_unit
+from queuesweep.parameters.log import Log
 from queuesweep.parameters.log_kind import LOG, LogField
+from queuesweep.parameters.named import options_of
 from queuesweep.parameters.number import PROBABILITY, Number
 
 _TIME = "time units"
@@ -52,13 +59,58 @@ def _prepare(fields: dict[str, Field]) -> dict[str, Field]:
     logs = fields["log"]
     assert isinstance(logs, LogField)
     for name in (name for name, field in fields.items() if isinstance(field, InSeconds)):
-        if not all(log._in_seconds for log in logs.options):
-            raise InputError(
-                f"{name} has a unit, but the times of the log are plain numbers with none: "
-                "give a number in the log's own unit, or give the log a unit"
-            )
+        for log in logs.options:
+            log._check_has_unit(name)
     _warn_below_one_request(fields, min(map(len, logs.options)))
     return common.one_axis_for_both(fields)
+
+
+def _over_time(model: Model, values: Mapping[str, Any], schedules: Schedules) -> Model:
+    """The log sets the horizon, and the schedules repeat through it."""
+    every, in_seconds = every_of(values.get("every"), schedules)
+    named = options_of(values.get("log"))
+    logs = [values.get("log")] if named is None else list(named.values())
+    if (
+        not (schedules or every < math.inf)
+        or not logs
+        or not all(isinstance(log, Log) for log in logs)
+    ):
+        return model
+
+    def covering(name: str, length: float) -> float:
+        return float(multiples(length, max(log._intervals(name, length) for log in logs))[-1])
+
+    for log in logs if in_seconds else ():
+        log._check_has_unit("every" if has_unit(values.get("every")) else "step")
+    period = max(
+        (
+            covering("step", s.step) if s.values is None else s._steps.length
+            for s in schedules.values()
+        ),
+        default=0.0,
+    )
+    end = covering("every", every) if every < math.inf else period
+    if not period or any(schedule.values is None for schedule in schedules.values()):
+        horizon = period or end
+    else:
+        horizon = float(multiples(period, max(math.ceil(end / period - 1e-9), 1))[-1])
+    timeline = timeline_of([s.step for s in schedules.values()], horizon, every, min(end, horizon))
+    others = tuple(parameter for parameter in model.parameters if parameter.name != "every")
+    timed = replace(model, parameters=others, work=lambda peak: 1e5 + _pass(peak))
+    units = "s" if all(log._in_seconds for log in logs) else _TIME
+    return on_timeline(
+        timed, timeline, every, units, {"K"}, schedules, _dates(logs, timeline.bounds[:-1])
+    )
+
+
+def _dates(logs: Sequence[Any], seconds: Floats) -> dict[str, Coordinate]:
+    """The coordinate `time`, if the logs count from one midnight."""
+    midnight, *others = {log._start for log in logs}
+    if midnight is None or others:
+        return {}
+    dates = np.datetime64(midnight[:19], "ns") + np.rint(seconds * 1e6).astype("m8[us]")
+    zone = f" at UTC{midnight[19:]}" * bool(midnight[19:])
+    return {"time": Coordinate(Stored(dates, [INTERVAL]), {"long_name": f"date and time{zone}"})}
 
 
 _MEASURES = (
@@ -95,6 +147,7 @@ SERVERS = Model(
         ),
         Parameter("deadline", "longest wait, or delay, that is on time", Length(0), _TIME, None),
         Parameter("quantile", "share that a quantile covers", PROBABILITY, "1", None),
+        replace(EVERY, default=None),
     ),
     tuple(replace(m, narrows={}, work=_own_pass, simulated=True) for m in _MEASURES),
     Kernel("replay.requests.solving", "servers"),
@@ -102,4 +155,5 @@ SERVERS = Model(
     defaults=("blocking", "p_wait", "mean_wait", "utilization"),
     prepare=_prepare,
     lanes=16,
+    over_time=_over_time,
 )

@@ -22,6 +22,7 @@ from queuesweep.models.declaration import (
     Model,
     Parameter,
 )
+from queuesweep.models.time import followed
 from queuesweep.parameters.choice import FLAG
 from queuesweep.parameters.law import LAW
 from queuesweep.parameters.number import PROBABILITY, Number
@@ -78,6 +79,7 @@ _DELAY_DISTRIBUTION = Measure(
     cut_off="delay_cut_off",
     narrows=finite_capacity("delay measures"),
     work=lambda peak: 500 + peak["N"] * (100 + 2 * peak["N"]),
+    long_run_only=True,
 )
 _DELAY_FIGURE = replace(_DELAY_DISTRIBUTION, dims=(), cut_off="")
 _MEASURES = (
@@ -130,6 +132,7 @@ GEOM = Model(
     _work,
     Kernel("simulation.slotted", "geom"),
     (_PROFILE_FITS,),
+    over_time=followed(Kernel("models.geom", "follow"), slotted=True),
 )
 
 VARYING = Model(
@@ -149,6 +152,7 @@ VARYING = Model(
     _work,
     Kernel("simulation.slotted", "varying"),
     (_PROFILE_FITS,),
+    over_time=followed(Kernel("models.varying", "follow"), slotted=True),
 )
 
 MSN = Model(
@@ -168,6 +172,7 @@ MSN = Model(
     _work,
     Kernel("simulation.slotted", "msn"),
     (_PROFILE_FITS,),
+    over_time=followed(Kernel("models.msn", "follow"), slotted=True),
 )
 
 BATCH = Model(
@@ -184,4 +189,5 @@ BATCH = Model(
     Kernel("models.batch", "solve"),
     lambda peak: upward_work(peak["a_k"], peak["N"]),
     Kernel("simulation.slotted", "batch"),
+    over_time=followed(Kernel("models.batch", "follow"), slotted=True),
 )

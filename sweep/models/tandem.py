@@ -15,6 +15,7 @@ from queuesweep.models.declaration import (
     Model,
     Parameter,
 )
+from queuesweep.models.time import followed
 from queuesweep.parameters.choice import Choice
 from queuesweep.parameters.number import RATE, Number
 from queuesweep.parameters.profile import PROFILE
@@ -82,4 +83,5 @@ TANDEM = Model(
             "end up in more than one state",
         ),
     ),
+    over_time=followed(Kernel("models.tandem", "follow"), slotted=False),
 )

@@ -30,7 +30,7 @@ class Kind(ABC):
     """Only `allowed` and `bind` are required. The defaults suit values that are plain data."""
 
     # The keys of its tables that name a file. A study file is checked for garbled paths in them.
-    path_keys: ClassVar[tuple[str, ...]] = ("file",)
+    path_keys: ClassVar[tuple[str, ...]] = ("file", "schedule")
 
     @property
     @abstractmethod

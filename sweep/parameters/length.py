@@ -1,6 +1,5 @@
 """Parameters that are a length of time: a number in a log's own unit, or one such as "30min"."""
 
-import datetime
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,18 +9,7 @@ from numpy.typing import NDArray
 from queuesweep.grid.coordinates import Attributes, Grid, is_labelled
 from queuesweep.grid.fields import Field, Numbers
 from queuesweep.parameters.number import Number
-
-
-def seconds_in(value: Any) -> float | None:
-    """None unless it is a length of time with a unit."""
-    # With no number, "h" is the name of an axis.
-    is_text = isinstance(value, str) and value.lstrip(" .")[:1].isdigit()
-    if not is_text and not isinstance(value, datetime.timedelta | np.timedelta64):
-        return None
-    from queuesweep.tables.durations import SECOND, length_of  # most studies need no `tables`
-
-    length = length_of(value)
-    return None if length is None else float(length / SECOND)
+from queuesweep.parameters.seconds import seconds_in
 
 
 def _items(value: Any) -> NDArray[Any]:

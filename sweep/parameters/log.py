@@ -13,10 +13,12 @@ from numpy.typing import NDArray
 
 from queuesweep import limits
 from queuesweep.errors import InputError, counted, shown
+from queuesweep.grid.time import multiples
 from queuesweep.kernels.machinery.arrays import Floats, Integers
-from queuesweep.kernels.machinery.logs import Requests
+from queuesweep.kernels.machinery.logs import Requests, snapped
 from queuesweep.parameters.length import Length, has_unit
 from queuesweep.parameters.recordings import reduced
+from queuesweep.parameters.schedule import Schedule, length_above_0
 from queuesweep.parameters.ticks import in_ticks
 
 _SECOND, _DAY = 10**9, 86_400  # in nanoseconds, and in seconds
@@ -135,6 +137,63 @@ class Log:
         """How long the service of each request takes."""
         _freeze(lengths := self._requests.duration / self._requests.scale)
         return lengths
+
+    def rates(self, step: float | str | datetime.timedelta) -> Schedule:
+        """Count the arrivals in each interval, and give their rates as a schedule.
+
+        Parameters
+        ----------
+        step : float, str or timedelta
+            The length of an interval. They run from 0 on the log's clock, which for dates is the
+            midnight before the first arrival, to the one that has the last arrival.
+
+        Returns
+        -------
+        Schedule
+            The arrivals in each interval, divided by `step`.
+
+        Raises
+        ------
+        InputError
+            If an arrival comes before time 0, or there would be more than a million intervals.
+
+        Examples
+        --------
+        >>> import queuesweep as qs
+        >>> qs.Log([0, 1, 2, 3, 4, 9], 1).rates(4).values.tolist()
+        [1.0, 0.25, 0.25]
+        """
+        length, in_seconds = length_above_0("step", step)
+        if in_seconds:
+            self._check_has_unit("step")
+        arrival, _, _, scale, _ = self._requests
+        bounds = snapped(multiples(length, self._intervals("step", length)) * scale)
+        return Schedule(
+            np.diff(np.searchsorted(arrival, bounds - self._base * scale)) / length, step
+        )
+
+    def _intervals(self, name: str, length: float) -> int:
+        """How many it takes from time 0 to hold every arrival."""
+        first, last = (self._base + self._requests.arrival[[0, -1]] / self._requests.scale).tolist()
+        if first < 0:
+            raise InputError(
+                f"intervals count from time 0, but the log begins at {shown(first)}: "
+                "take its first time from every arrival"
+            )
+        if last / length >= limits.STEPS:
+            advice = "; if the log begins long after 0, take its first time from every arrival"
+            raise InputError(
+                f"{name} = {shown(length)} cuts the time from 0 to the log's end, {shown(last)}, "
+                f"into more than {limits.STEPS:,} intervals{advice * (2 * first > last)}"
+            )
+        return math.floor(snapped(np.array(last / length))) + 1
+
+    def _check_has_unit(self, name: str) -> None:
+        if not self._in_seconds:
+            raise InputError(
+                f"{name} has a unit, but the times of the log are plain numbers with none: "
+                "give a number in the log's own unit, or give the log a unit"
+            )
 
     def __len__(self) -> int:
         return len(self._requests.arrival)

@@ -14,6 +14,7 @@ from queuesweep.kernels.machinery.logs import Logs
 from queuesweep.parameters.log import Log
 from queuesweep.parameters.log_sources import draw_log, read_log
 from queuesweep.parameters.named import Nameable, among_used, bind_names, options_of
+from queuesweep.parameters.number import ANY_NUMBER
 from queuesweep.parameters.recordings import StoredRecording, restored
 from queuesweep.parameters.records import (
     FileSchema,
@@ -32,15 +33,18 @@ class LogField(Field):
 
     def argument(self, block: Block, over: Sequence[str]) -> Logs:
         used, places = among_used(self.choice, block, over)
-        return Logs([self.options[index]._requests for index in used], places)
+        logs = [self.options[index] for index in used]
+        return Logs([log._requests for log in logs], [log._base for log in logs], places)
 
     def peak(self, block: Block = WHOLE) -> float:
         return max(len(self.options[index]) for index in np.unique(self.choice.read(block)))
 
     def hashed(self, argument: Logs) -> Hashes:
         hashes = (
-            combined([*(hash_bytes(c.data) for c in log[:3]), hash_array(np.array([log.scale]))])
-            for log in argument.options
+            combined(
+                [*(hash_bytes(c.data) for c in log[:3]), hash_array(np.array([[log.scale, base]]))]
+            )
+            for log, base in zip(argument.options, argument.bases, strict=True)
         )
         return np.concatenate(list(hashes))[argument.places]
 
@@ -113,7 +117,8 @@ def _read_one(name: str, table: Mapping[str, Any], reader: ValueReader) -> Log:
         options = vars(_FromFile.check(table, name))
         return read_log(reader.files(options.pop("file")), **options)
     if "lam" in table:
-        return draw_log(**vars(_Drawn.check(table, name)))
+        options = vars(_Drawn.check(table, name))
+        return draw_log(**options | {"lam": ANY_NUMBER.read(f"{name}.lam", options["lam"], reader)})
     if "arrival" in table:
         return Log(**vars(_Listed.check(table, name)))
     keys = [key for schema in (_FromFile, _Drawn, _Listed) for key in schema.names()]

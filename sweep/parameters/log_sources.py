@@ -14,6 +14,8 @@ from queuesweep.parameters.length import Length, has_unit
 from queuesweep.parameters.log import Log, check_count, lengths, midnight_before
 from queuesweep.parameters.number import Number
 from queuesweep.parameters.recordings import origin_of
+from queuesweep.parameters.records import ValueWriter
+from queuesweep.parameters.schedule import Schedule, write_schedule
 
 _log = logging.getLogger("queuesweep")
 _RATE = Number(1e-50, 1e50, text="a rate above 0")
@@ -130,7 +132,7 @@ def read_log(
 
 
 def draw_log(
-    lam: float,
+    lam: float | Schedule,
     duration: float | str | datetime.timedelta | Any,
     *,
     cv: float = 0,
@@ -144,8 +146,9 @@ def draw_log(
 
     Parameters
     ----------
-    lam : float
-        The arrival rate. It is per second if `duration` has a unit.
+    lam : float or Schedule
+        The arrival rate, or a schedule of rates, which repeats. It is per second if `duration` has
+        a unit.
     duration : float, str, timedelta, array-like or SciPy distribution
         The mean of a gamma law, such as 0.02 or "20ms"; observed values to draw from; or the
         distribution itself.
@@ -173,20 +176,44 @@ def draw_log(
     >>> len(log), bool(25 < log.duration.mean() < 35)
     (1000, True)
     """
-    rate, cv = _RATE.single("lam", lam), _CV.single("cv", cv)
+    rate: Any = _checked_rates(lam) if isinstance(lam, Schedule) else _RATE.single("lam", lam)
+    cv = _CV.single("cv", cv)
     count, seed = int(_COUNT.single("requests", requests)), int(_SEED.single("seed", seed))
     check_count(count)
     # NumPy keeps the streams of RandomState the same in every version, as a rerun needs.
     for_gaps, for_durations = (np.random.PCG64([seed, stream]) for stream in range(2))
     durations, in_seconds, given = _drawn(duration, cv, count, for_durations)
     gaps = np.random.RandomState(for_gaps).standard_exponential(count)
-    arrival = np.divide(np.cumsum(gaps, out=gaps), rate, out=gaps)
+    arrival = np.cumsum(gaps, out=gaps)
+    if isinstance(lam, Schedule):
+        arrival, in_seconds = _on_schedule(arrival, rate, lam.step), in_seconds or lam._in_seconds
+        rate = write_schedule(lam, ValueWriter({}, ()))
+    else:
+        arrival /= rate
     log = Log._of(
         {"arrival": arrival, "duration": durations, "patience": np.zeros(0)}, 0, None, in_seconds
     )
     if given is not None:
         log.origin = {"lam": rate, "duration": given, "cv": cv, "requests": count, "seed": seed}
     return log
+
+
+def _checked_rates(lam: Schedule) -> Floats:
+    rates = lam.values
+    is_list = isinstance(rates, np.ndarray) or getattr(rates, "ndim", 0) == 1
+    if not is_list or rates.min() < 0 or _RATE.violations(np.asarray(rates.max())):
+        raise InputError(
+            f"lam = {lam} is not allowed: it must list rates, 0 or more, and not all 0"
+        )
+    return np.asarray(rates)
+
+
+def _on_schedule(expected: Floats, rates: Floats, step: float) -> Floats:
+    """The times by which so many arrivals are expected."""
+    by_step = np.append(0, (rates * step).cumsum())
+    laps, rest = np.divmod(expected, by_step[-1])
+    place = np.searchsorted(by_step, rest, "right") - 1
+    return np.asarray((laps * len(rates) + place) * step + (rest - by_step[place]) / rates[place])
 
 
 def _drawn(

@@ -17,6 +17,7 @@ from queuesweep.kernels.machinery.processes import Process
 from queuesweep.parameters.families import Constant, Family, law_table
 from queuesweep.parameters.law import LAW
 from queuesweep.parameters.number import Number
+from queuesweep.parameters.schedule import Schedule
 
 # The kind of a plain number that stands in the place of a law.
 AMOUNT = Constant.kinds["value"]
@@ -28,7 +29,7 @@ def is_amount(value: Any) -> bool:
     if is_labelled(value):
         return "k" not in value.dims
     is_scalar = isinstance(value, numbers.Real | str) or getattr(value, "ndim", None) == 0
-    return value is None or is_scalar or isinstance(value, range | Span)
+    return value is None or is_scalar or isinstance(value, range | Span | Schedule)
 
 
 @dataclass(frozen=True)

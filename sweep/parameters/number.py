@@ -1,4 +1,4 @@
-"""Parameters that are a number at each point: a scalar, an axis, an array or a formula."""
+"""Parameters that are a number: a scalar, an axis, an array, a schedule or a formula."""
 
 from __future__ import annotations
 
@@ -21,6 +21,8 @@ from queuesweep.grid.formulas import Derived, Formula
 from queuesweep.grid.sources import Mapped, Source, Whole
 from queuesweep.grid.spans import Generated, Span
 from queuesweep.parameters.kind import Kind
+from queuesweep.parameters.records import ValueReader, ValueWriter, is_schedule
+from queuesweep.parameters.schedule import Schedule, read_schedule, write_schedule
 from queuesweep.ranges import Range
 
 if TYPE_CHECKING:
@@ -32,6 +34,9 @@ _TYPICAL = 50.0
 
 
 def formula_or_value(name: str, value: Any) -> Any:
+    """A value as the grid takes it."""
+    if isinstance(value, Schedule):
+        return value._steps
     is_formula = isinstance(value, str) and value.lower() not in _WORDS_FOR_INFINITY
     return Formula(name, value) if is_formula else value
 
@@ -93,6 +98,13 @@ class Number(Range, Kind):
 
     def numbers(self, name: str, value: Any) -> dict[str, tuple[Number, Any]]:
         return {name: (self, value)}
+
+    def read(self, name: str, data: Any, reader: ValueReader) -> Any:
+        return read_schedule(name, data, reader) if is_schedule(data) else reader.axis(name, data)
+
+    def write(self, name: str, value: Any, writer: ValueWriter) -> Any:
+        is_scheduled = isinstance(value, Schedule)
+        return write_schedule(value, writer) if is_scheduled else writer.plain(name, value)
 
     @property
     def takes_words(self) -> bool:

@@ -139,11 +139,15 @@ def is_array(table: Mapping[str, Any]) -> bool:
     return isinstance(dims, list) and any(isinstance(dim, str) for dim in dims)
 
 
+def is_schedule(data: Any) -> bool:
+    return isinstance(data, Mapping) and "schedule" in data
+
+
 def is_axis(table: Mapping[str, Any]) -> bool:
-    """Whether a table stands for a `DataArray` or a range of numbers."""
-    return is_array(table) or all(
-        isinstance(table.get(key), int | float) for key in ("start", "stop")
-    )
+    """Whether a table stands for a `DataArray`, a range of numbers or a schedule of them."""
+    is_range = all(isinstance(table.get(key), int | float) for key in ("start", "stop"))
+    has_step = is_schedule(table) and isinstance(table.get("step"), int | float | str)
+    return is_array(table) or is_range or has_step
 
 
 @dataclass(frozen=True)

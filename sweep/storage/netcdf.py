@@ -38,7 +38,16 @@ VERSION_SEPARATOR = ", "
 def _write_coordinate(file: netCDF4.Dataset, name: str, coordinate: Coordinate) -> None:
     source, attrs = coordinate.source, dict(variable_attrs(coordinate.attrs))
     kind = source.read({dim: slice(0, 1) for dim in source.dims}).dtype
-    if kind.kind not in "biuf":
+    if kind.kind == "M":
+        dates = source.read()
+        variable = file.createVariable(name, np.float64, source.dims, fill_value=False)
+        variable[...] = (dates - dates.flat[0]) / np.timedelta64(1, "s")
+        attrs |= {
+            "units": f"seconds since {dates.flat[0].astype('M8[s]')}",
+            "calendar": "proleptic_gregorian",
+        }
+        attrs |= {"standard_name": "time", "units_metadata": "leap_seconds: none"}
+    elif kind.kind not in "biuf":
         # NCO crashes on variable-length strings, so labels are arrays of characters.
         labels = np.char.encode(source.read().astype(str), "utf-8")
         file.createDimension(f"{name}_characters", labels.itemsize)

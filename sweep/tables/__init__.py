@@ -7,5 +7,6 @@ In the order in which data passes through them:
 - `rows` keeps the rows that hold data, `joined` joins the files, and `table` reads their numbers.
 - `clocks` finds the columns that make up a time, by `roles`, `completion` and `terms`. Then `times`
   and `date_clock` read them.
-- `laws`, `columns`, `traces` and `logs` make what the parameters take, of which they know nothing.
+- `laws`, `columns`, `traces`, `logs` and `schedules` make what the parameters take, of which they
+  know nothing.
 """

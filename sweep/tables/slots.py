@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from queuesweep.errors import InputError
-from queuesweep.kernels.machinery.arrays import Floats
+from queuesweep.kernels.machinery.arrays import Flags, Floats
 from queuesweep.ranges import Range
 from queuesweep.tables import words
 from queuesweep.tables.cells import BadRow
 from queuesweep.tables.date_clock import DateClock, Term
-from queuesweep.tables.durations import spelled
+from queuesweep.tables.durations import SECOND, spelled
 from queuesweep.tables.joined import Arrays, Piece
 from queuesweep.tables.roles import are_intervals
 from queuesweep.tables.rows import Wanted
@@ -19,9 +19,12 @@ from queuesweep.tables.times import Clock, NumericClock
 
 
 def values_by_slot(
-    table: Series, places: Sequence[int], kind: Range, *, ordered: bool
+    table: Series, places: Sequence[int], kind: Range, *, ordered: bool, step: float | None = None
 ) -> list[Floats]:
-    """Those of some columns, which may end in different rows. `ordered` says that time matters."""
+    """Those of some columns, which may end in different rows. `ordered` says that time matters.
+
+    For a schedule, `step` is the seconds that a row is taken to last, or NaN if it has no unit.
+    """
     clock = _clock(table, places)
     unreadable = []
 
@@ -39,7 +42,7 @@ def values_by_slot(
     arrays = table.gather(wanted, read)
     values = arrays.pop("values")
     if ordered and clock and not any(unreadable):
-        _doubt_order(table, clock, arrays)
+        _doubt_order(table, clock, arrays, step)
     empty, preceding = table.empty_rows()
     if len(empty) and table.missing == "zero":
         values = np.insert(values, preceding, 0, axis=0)
@@ -101,7 +104,7 @@ def _readings(table: Series, clock: Clock, piece: Piece, values: Floats) -> Arra
     return None
 
 
-def _doubt_order(table: Series, clock: Clock, readings: Arrays) -> None:
+def _doubt_order(table: Series, clock: Clock, readings: Arrays, step: float | None) -> None:
     try:
         times = clock.times(readings)
     except InputError:
@@ -115,7 +118,9 @@ def _doubt_order(table: Series, clock: Clock, readings: Arrays) -> None:
     slot = (
         f'slot = "{spelled(int(abs(usual)))}"' if isinstance(clock, DateClock) and usual else "slot"
     )
-    if (odd.any() and table.missing != "skip") or usual < 0:
+    if step is not None:
+        _check_steps(table, clock, odd | (usual < 0), usual, step)
+    elif (odd.any() and table.missing != "skip") or usual < 0:
         found = "is not one step after the one above" if odd.any() else "runs backwards in time"
         table.warn(
             table.row_of(int(odd.argmax()) + 1),
@@ -123,3 +128,16 @@ def _doubt_order(table: Series, clock: Clock, readings: Arrays) -> None:
             f"with {slot} and count, the times decide",
             clock.place,
         )
+
+
+def _check_steps(table: Series, clock: Clock, odd: Flags, usual: float, step: float) -> None:
+    if odd.any():
+        cause = (
+            "each row is read as the next step, but this one is not one step after the one above"
+        )
+        table.warn(table.row_of(int(odd.argmax()) + 1), cause, clock.place)
+    elif isinstance(clock, DateClock) and usual and abs(usual / SECOND - step) > 1e-6 * step:
+        cause = (
+            f"the rows are {spelled(int(usual))} apart, but step is {spelled(round(step * SECOND))}"
+        )
+        table.warn(None, cause, clock.place)

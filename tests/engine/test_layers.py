@@ -37,7 +37,7 @@ KERNEL_ROOMS = {
     "machinery": set(),
     "search": {"machinery"},
     "simulation": {"machinery"},
-    "solvers": {"machinery"},
+    "solvers": {"machinery", "fingerprint"},
     "replay": {"machinery", "simulation", "solvers"},
     "models": {"machinery", "solvers", "replay"},
 }

@@ -13,12 +13,14 @@ service has ended when the next request arrives does not depend on rounding.
 
 What the fast kernel changes
 ----------------------------
-- `starts` has the recursion twice. `in_tree` keeps one queue's free times in a tree. `in_lanes`
+- `starts` has three recursions. `in_tree` keeps one queue's free times in a tree. `in_lanes`
   keeps them sorted, with no branch, for a queue in each vector lane, which is four times as quick
-  for K = 1…32.
+  for K = 1…32. `on_roster` lets K change: it keeps the ends of services in a heap, and moves on
+  from one end or change of K to the next until fewer than K are in service.
 - `tally` turns the starts of either into sums, a stretch of the log at a time, so that memory does
   not grow with the log.
-- `playing` chooses between the two, and takes no pass for any K above one that made nobody wait.
+- `playing` chooses among these, and takes no pass for any K above one that made nobody wait.
+- `intervals` shares out waits and services among the intervals that they run through.
 - `losses` serves every K in one pass if there is no room to wait.
 - `staffing` stops a pass as soon as it has missed a service level.
 

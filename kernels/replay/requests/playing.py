@@ -1,15 +1,24 @@
 """Plays a log through queues: a tile of them, and a stretch of it, at a time."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from queuesweep.kernels.machinery.arrays import Floats, Outputs, take_fields
+from queuesweep.kernels.machinery.arrays import Flags, Floats, Outputs, take_fields
 from queuesweep.kernels.machinery.logs import snapped
 from queuesweep.kernels.machinery.simd import WIDTH, workspace
+from queuesweep.kernels.replay.requests.intervals import LogTimeline, overlaps
 from queuesweep.kernels.replay.requests.queues import Queues, Stretch, some_of
-from queuesweep.kernels.replay.requests.starts import Tournament, in_lanes, in_tree, tournament
+from queuesweep.kernels.replay.requests.starts import (
+    Roster,
+    Tournament,
+    in_lanes,
+    in_tree,
+    on_roster,
+    tournament,
+)
 from queuesweep.kernels.replay.requests.tally import IN_FULL, Totals, tally
 
 _STRETCH = 2**14  # requests. Their starts stay in the processor's cache.
@@ -17,6 +26,8 @@ _MOST_KEPT = 2**26  # waits, for the quantiles of a tile
 # Past so many requests in all passes, interpreting would take longer than compiling.
 WORTH_COMPILING = 20_000
 QUANTILES = ("wait_quantile", "delay_quantile")
+# By interval, these need each wait and each service to be shared out.
+_OF_TIME = frozenset(("throughput", "mean_number", "mean_waiting", "utilization", "max_number"))
 
 
 def _suits_lanes(queues: Queues) -> bool:
@@ -24,29 +35,63 @@ def _suits_lanes(queues: Queues) -> bool:
     return bool(4 + 0.4 * queues.K.max() < (3 + 2 * np.log2(queues.K)).sum())
 
 
-class Playback:
-    """Of up to `WIDTH` queues. Unless it is `counting`, all must have unlimited room."""
+class Rosters(NamedTuple):
+    """By queue."""
 
-    def __init__(self, requests: Stretch, queues: Queues, *, counting: bool, in_full: bool) -> None:
-        self.requests, self.in_full, self.count = requests, in_full, len(queues.K)
+    K: Floats  # and then by piece
+    N: Floats
+
+
+class Playback:
+    """Of up to `WIDTH` queues. A limit on room needs `counting`, or `rosters`."""
+
+    def __init__(
+        self,
+        requests: Stretch,
+        queues: Queues,
+        timeline: LogTimeline,
+        *,
+        counting: bool,
+        in_full: bool,
+        rosters: Rosters | None = None,
+    ) -> None:
+        self.requests, self.timeline = requests, timeline
+        self.in_full, self.count = in_full, len(queues.K)
         # Spare lanes repeat the last queue.
         self.queues = some_of(queues, np.arange(WIDTH).clip(max=self.count - 1))
-        self._totals = np.zeros((len(Totals._fields), WIDTH))
+        self._totals = np.zeros((len(Totals._fields), timeline.intervals, WIDTH))
         self._counts = np.zeros((self.count, 2), np.int64)
+        # With rosters, the most present as any request arrived.
+        self.most_present = np.zeros((timeline.intervals, self.count))
         servers = queues.K.astype(np.int64)
         self._trees: list[tuple[Tournament, Floats]] = []
-        if not counting and _suits_lanes(queues):
+        self._rosters: list[Roster] = []
+        if rosters:
+            self._rosters = [
+                self._roster(*own) for own in zip(range(self.count), *rosters, strict=True)
+            ]
+        elif not counting and _suits_lanes(queues):
             (self._sorted,) = workspace(1, servers.max() + 1)
             is_server = np.arange(servers.max() + 1)[:, None] < self.queues.K
             self._sorted[:] = np.where(is_server, -math.inf, math.inf).ravel()
-            return
-        for K, room in zip(servers, queues.room, strict=True):
-            longest = int(min(room, len(requests.arrival))) + 2 if counting else 0
-            self._trees.append((tournament(int(K)), np.full(longest, math.inf)))
+        else:
+            for K, room in zip(servers, queues.room, strict=True):
+                longest = int(min(room, len(requests.arrival))) + 2 if counting else 0
+                self._trees.append((tournament(int(K)), np.full(longest, math.inf)))
+
+    def _roster(self, lane: int, K: Floats, N: float) -> Roster:
+        stretched, sizes = (
+            self.queues.stretched[lane],
+            (self.queues.K[lane], min(N, len(self.requests.arrival))),
+        )
+        serving, leaving = (np.full(int(size) + 2, math.inf) for size in sizes)
+        times = snapped(np.array([-math.inf, stretched * self.timeline.origin]))
+        edges = snapped(stretched * self.timeline.edges)
+        return Roster(edges, K.copy(), float(N), serving, leaving, np.zeros(3, np.int64), times)
 
     @property
     def totals(self) -> Totals:
-        return Totals(*self._totals[:, : self.count])
+        return Totals(*self._totals[:, :, : self.count])
 
     @property
     def most_waiting(self) -> Floats:
@@ -54,25 +99,55 @@ class Playback:
 
     def stretches(self) -> Iterator[tuple[slice, Floats]]:
         """Tallies each, and gives its place in the log and its starts, by request and queue."""
-        total, totals = len(self.requests.arrival), Totals(*self._totals)
-        (starts,) = workspace(1, min(total, _STRETCH))
+        total, last = len(self.requests.arrival), float(self.requests.arrival[-1])
+        starts, present = workspace(2, min(total, _STRETCH))
         for first in range(0, total, _STRETCH):
             some = slice(first, min(first + _STRETCH, total))
             part = Stretch(*(values[some] for values in self.requests))
-            if not self._trees:
+            low, high = np.searchsorted(self.timeline.firsts, [first, some.stop - 1], "right") - [
+                1,
+                0,
+            ]
+            firsts = self.timeline.firsts[low : high + 1].clip(first, some.stop) - first
+            if not self._trees and not self._rosters:
                 in_lanes(part, self.queues, self._sorted, starts)
             for lane, (tree, waiting) in enumerate(self._trees):
                 in_tree(part, self.queues, lane, tree, waiting, self._counts[lane], starts)
-            tally(part, self.queues, float(self.requests.arrival[-1]), starts, self.in_full, totals)
+            for lane, roster in enumerate(self._rosters):
+                on_roster(part, self.queues, lane, roster, starts, present)
+                most = np.maximum.reduceat(present[: firsts[-1]], firsts[:-1]) * (
+                    np.diff(firsts) > 0
+                )
+                np.maximum(
+                    self.most_present[low:high, lane], most, out=self.most_present[low:high, lane]
+                )
+            totals = Totals(*(by_interval[low:high] for by_interval in self._totals))
+            tally(part, self.queues, last, starts, self.in_full, firsts, totals)
             yield some, starts.reshape(-1, WIDTH)[: len(part.arrival), : self.count]
 
 
-def _waits_of_the_served(part: Stretch, queues: Queues, lane: int, starts: Floats) -> Floats:
-    """With inf for the others."""
-    queue = take_fields(queues, slice(lane, lane + 1))
-    waits = starts[:, lane] - queue.stretched * part.arrival
+def _waits(part: Stretch, queue: Queues, starts: Floats) -> tuple[Floats, Flags]:
+    """How long each request stayed in line, and which were then served."""
+    waits = starts - queue.stretched * part.arrival
     own = queue.stretched * part.patience if len(part.patience) else math.inf
-    return np.where(waits <= np.minimum(queue.patience, own), waits, math.inf)
+    stayed = np.where(starts < math.inf, np.minimum(waits, np.minimum(queue.patience, own)), 0.0)
+    return stayed, stayed == waits
+
+
+def _shared_out(
+    playback: Playback, part: Stretch, queue: Queues, waits: Floats, served: Flags
+) -> Floats:
+    """By interval, up to the last arrival: the time served, the time waited, the services that
+    ended, and the number present at its start."""
+    bounds = snapped(queue.stretched * playback.timeline.bounds)
+    arrival, last = queue.stretched * part.arrival, queue.stretched * playback.requests.arrival[-1]
+    start = arrival + waits
+    end = start + served * queue.slowed * part.duration
+    busy = overlaps(np.minimum(start, last), np.minimum(end, last), bounds)[0]
+    waiting = overlaps(arrival, np.minimum(start, last), bounds)[0]
+    places = np.searchsorted(bounds[1:-1], end[served & (end <= last)], "right")
+    finished = np.bincount(places, minlength=len(bounds) - 1)
+    return np.array([busy, waiting, finished, overlaps(arrival, end, bounds)[1]])
 
 
 def rank_of(quantile: float, count: int) -> int:
@@ -80,13 +155,24 @@ def rank_of(quantile: float, count: int) -> int:
     return max(math.ceil(snapped(np.array(quantile * count))), 1) - 1
 
 
-def play_all(out: Outputs, log: Stretch, queues: Queues, quantile: Floats) -> dict[str, Floats]:
-    """The `totals` of each queue, its quantiles in ticks, and as `max_number` its longest line."""
+def play_all(
+    out: Outputs,
+    log: Stretch,
+    queues: Queues,
+    timeline: LogTimeline,
+    rosters: Rosters | None,
+    quantile: Floats,
+) -> dict[str, Floats]:
+    """By queue and interval: the `totals`, the quantiles in ticks, and `max_number`.
+
+    With no rosters, that is only the longest line.
+    """
     count, quantiles = len(quantile), [name for name in QUANTILES if name in out]
     names = [*Totals._fields, "max_number", *quantiles]
-    found = np.zeros((len(names), count))
+    found = np.zeros((len(names), count, timeline.intervals))
     counting = np.isfinite(queues.room) | ("max_number" in out)
-    width = max(min(WIDTH, _MOST_KEPT // len(log.arrival)), 1) if quantiles else WIDTH
+    is_large = quantiles or rosters
+    width = max(min(WIDTH, _MOST_KEPT // len(log.arrival)), 1) if is_large else WIDTH
     # If nobody has waited, more servers or more patience change nothing.
     unhurried: dict[tuple[float, ...], int] = {}
     shared = np.stack([queues.stretched, queues.slowed, queues.deadline, quantile], axis=1)
@@ -97,13 +183,16 @@ def play_all(out: Outputs, log: Stretch, queues: Queues, quantile: Floats) -> di
         playback = Playback(
             log,
             some_of(queues, np.array(tile)),
+            timeline,
             counting=bool(counting[tile].any()),
             in_full=bool(out.keys() & IN_FULL),
+            rosters=rosters and Rosters(rosters.K[tile], rosters.N[tile]),
         )
-        ranked = _quantiles(playback, quantiles, quantile[tile])
-        found[:, tile] = *playback.totals, playback.most_waiting, *ranked
+        shares_out = timeline.intervals > 1 and bool(out.keys() & _OF_TIME)
+        found[:, tile] = _played(playback, quantiles, quantile[tile], shares_out).swapaxes(1, 2)
         totals = playback.totals
-        for lane in np.flatnonzero((totals.delayed == 0) & (totals.served == len(log.arrival))):
+        is_unhurried = ~totals.delayed.any(axis=0) & (totals.served.sum(axis=0) == len(log.arrival))
+        for lane in () if rosters else np.flatnonzero(is_unhurried):
             unhurried.setdefault(keys[tile[lane]], tile[lane])
         tile.clear()
 
@@ -120,21 +209,35 @@ def play_all(out: Outputs, log: Stretch, queues: Queues, quantile: Floats) -> di
     return {"totals": found[: len(Totals._fields)], **dict(zip(names, found, strict=True))}
 
 
-def _quantiles(playback: Playback, names: list[str], shares: Floats) -> Floats:
-    """Plays the whole log. Returns those quantiles, by name and queue."""
-    log, queues = playback.requests, playback.queues
-    waits = np.empty((len(shares) if names else 0, len(log.arrival)))
+def _played(
+    playback: Playback, quantiles: Sequence[str], shares: Floats, shares_out: bool
+) -> Floats:
+    """Plays the whole log. Returns what `play_all` does, by name, interval and queue."""
+    log, timeline = playback.requests, playback.timeline
+    queues = [take_fields(playback.queues, slice(lane, lane + 1)) for lane in range(len(shares))]
+    kept = np.empty((len(shares), len(log.arrival) if quantiles else 0))
+    of_time = np.zeros((4, timeline.intervals, len(shares)))
     for some, starts in playback.stretches():
-        for lane, kept in enumerate(waits):
-            part = Stretch(*(values[some] for values in log))
-            kept[some] = _waits_of_the_served(part, queues, lane, starts)
-    found = np.empty((len(names), len(shares)))
-    for lane, kept in enumerate(waits):
-        for row, name in enumerate(names):
-            values, count = kept, len(kept)
-            if name == "delay_quantile":
-                values = kept + queues.slowed[lane] * log.duration
-                count = int(playback.totals.served[lane])
-            rank = rank_of(shares[lane], count)
-            found[row, lane] = np.partition(values, rank)[rank]
-    return found
+        part = Stretch(*(values[some] for values in log))
+        for lane, queue in enumerate(queues if quantiles or shares_out else ()):
+            waits, served = _waits(part, queue, starts[:, lane])
+            if quantiles:
+                kept[lane, some] = np.where(served, waits, math.inf)
+            if shares_out:
+                of_time[:, :, lane] += _shared_out(playback, part, queue, waits, served)
+    totals, most = playback.totals, np.maximum(playback.most_present, playback.most_waiting)
+    if shares_out:
+        busy, waiting, finished, at_start = of_time
+        totals = totals._replace(busy=busy, waiting=waiting, finished=finished)
+        most = np.maximum(most, at_start)
+
+    ranked = np.zeros((len(quantiles), *most.shape))
+    for row, name in enumerate(quantiles):
+        is_delay = name == "delay_quantile"
+        for lane, queue in enumerate(queues):
+            times = kept[lane] + queue.slowed * log.duration if is_delay else kept[lane]
+            for interval, own in enumerate(np.split(times, timeline.firsts[1:-1])):
+                count = int(totals.served[interval, lane]) if is_delay else len(own)
+                rank, none = rank_of(shares[lane], count), math.nan if is_delay else 0.0
+                ranked[row, interval, lane] = np.partition(own, rank)[rank] if count else none
+    return np.array([*totals, most, *ranked])

@@ -27,7 +27,7 @@ class Queues(NamedTuple):
     log's times are multiplied by `stretched`, and its durations by `slowed`.
     """
 
-    K: Floats  # at most N
+    K: Floats  # at most N. For a roster, the most that it has
     room: Floats  # N − K
     stretched: Floats
     slowed: Floats
@@ -36,10 +36,17 @@ class Queues(NamedTuple):
 
 
 def queues_of(
-    requests: Requests, K: Floats, N: Floats, speed: Floats, patience: Floats, deadline: Floats
+    requests: Requests,
+    K: Floats,
+    N: Floats,
+    speed: Floats,
+    patience: Floats,
+    deadline: Floats,
+    finer: float = 1.0,
 ) -> Queues:
     speeds, which = np.unique(speed, return_inverse=True)
     stretched, slowed = np.array([_as_ratio(requests, s) for s in speeds.tolist()])[which].T.copy()
+    stretched, slowed = stretched * finer, slowed * finer
     ticks = stretched * requests.scale
     in_use = np.minimum(np.minimum(K, N), len(requests.arrival))
     room = np.where(N - K >= len(requests.arrival), math.inf, np.maximum(N - K, 0))

@@ -9,6 +9,7 @@ import numpy as np
 from queuesweep.kernels.machinery.arrays import Floats, Outputs, take
 from queuesweep.kernels.machinery.jit.tiers import heavy_work
 from queuesweep.kernels.machinery.logs import Logs, Requests
+from queuesweep.kernels.replay.requests.intervals import timeline_on
 from queuesweep.kernels.replay.requests.playing import WORTH_COMPILING, Playback, rank_of
 from queuesweep.kernels.replay.requests.queues import Stretch, queues_of
 
@@ -40,12 +41,15 @@ def _fewest(
 ) -> int:
     log, count = Stretch(*requests[:3]), len(requests.arrival)
     most_late, enough = count - 1 - rank_of(min(share, 1), count), int(min(N[0], count))
+    whole = timeline_on(requests, 0, None)
 
     def meets(K: int) -> bool:
         queue = queues_of(requests, np.array([float(K)]), N, speed, patience, deadline)
-        playback = Playback(log, queue, counting=bool(np.isfinite(queue.room[0])), in_full=False)
+        playback = Playback(
+            log, queue, whole, counting=bool(np.isfinite(queue.room[0])), in_full=False
+        )
         stretches = playback.stretches()
-        return all(some.stop - playback.totals.on_time[0] <= most_late for some, _ in stretches)
+        return all(some.stop - playback.totals.on_time[0, 0] <= most_late for some, _ in stretches)
 
     span = log.arrival[-1] - log.arrival[0]
     load = min(log.duration.sum() / speed[0] / span, enough) if span else 1

@@ -1,6 +1,6 @@
 """When each request of a stretch of the log can start, in each of a tile of queues.
 
-Both passes fill `starts`, which has a row of `WIDTH` for each request. A request that gives up has
+All passes fill `starts`, which has a row of `WIDTH` for each request. A request that gives up has
 the time at which it could have started, and one that is lost has inf.
 """
 
@@ -145,3 +145,59 @@ def in_tree(
         if start - now <= patience:
             _occupy(servers, servers.leaf[1], start + slowed * requests.duration[at])
     counts[0], counts[1] = count, most
+
+
+class Roster(NamedTuple):
+    """A queue whose servers come and go, and how far it has got. Times are in its ticks."""
+
+    edges: Floats  # of its pieces, which repeat
+    K: Floats  # in each. Some must be above 0
+    N: float
+    serving: Floats  # a heap of the times at which services end
+    leaving: Floats  # and of those at which requests leave
+    counts: Integers  # the sizes of the two heaps, and the current piece
+    times: Floats  # the last start, and that of the current repeat
+
+
+@kernel
+def on_roster(
+    requests: Stretch, queues: Queues, lane: int, roster: Roster, starts: Floats, present: Floats
+) -> None:
+    """For the queue in one lane. Also fills in the number `present` as each request has arrived."""
+    edges, K, N, serving, leaving, counts, times = roster
+    stretched, slowed, most = queues.stretched[lane], queues.slowed[lane], queues.K[lane]
+    busy, count, piece, start, origin = counts[0], counts[1], counts[2], times[0], times[1]
+    for at in range(len(requests.arrival)):
+        now, patience = stretched * requests.arrival[at], queues.patience[lane]
+        if len(requests.patience):
+            patience = min(patience, stretched * requests.patience[at])
+        while leaving[1] <= now:
+            count -= 1
+            _pop(leaving, count)
+        starts[at * WIDTH + lane], present[at] = math.inf, count
+        if count >= N:
+            continue
+        # Nobody can start before those ahead could have, even if they gave up.
+        start = max(start, now)
+        while True:
+            while serving[1] <= start:
+                busy -= 1
+                _pop(serving, busy)
+            while start >= origin + edges[-1]:
+                origin, piece = (
+                    origin + max(np.floor((start - origin) / edges[-1]), 1.0) * edges[-1],
+                    0,
+                )
+            while start >= origin + edges[piece + 1]:
+                piece += 1
+            if busy < K[piece]:
+                break
+            start = serving[1] if busy >= most else min(serving[1], origin + edges[piece + 1])
+        end = now + patience
+        if start - now <= patience:
+            busy, end = busy + 1, start + slowed * requests.duration[at]
+            _push(serving, busy, end)
+        count += 1
+        _push(leaving, count, end)
+        starts[at * WIDTH + lane], present[at] = start, count
+    counts[0], counts[1], counts[2], times[0], times[1] = busy, count, piece, start, origin

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from queuesweep.kernels.machinery.arrays import Floats
+from queuesweep.kernels.machinery.arrays import Floats, Integers
 from queuesweep.kernels.machinery.jit import inline, kernel
 from queuesweep.kernels.machinery.simd import (
     WIDTH,
@@ -21,7 +21,7 @@ from queuesweep.kernels.replay.requests.starts import patience_of
 
 
 class Totals(NamedTuple):
-    """An entry for each queue. Times are in its ticks."""
+    """By interval and queue. Times are in its ticks."""
 
     admitted: Floats
     delayed: Floats  # admitted, but not to a free server
@@ -43,8 +43,8 @@ IN_FULL = frozenset(
 
 
 @inline
-def _add(total: Floats, more: Lanes) -> None:
-    set_vector(total, 0, vector_at(total, 0) + more)
+def _add(total: Floats, row: int, more: Lanes) -> None:
+    set_vector(total, row, vector_at(total, row) + more)
 
 
 @inline
@@ -63,37 +63,48 @@ def _outcome(
 
 @kernel
 def tally(
-    requests: Stretch, queues: Queues, last: float, starts: Floats, in_full: bool, totals: Totals
+    requests: Stretch,
+    queues: Queues,
+    last: float,
+    starts: Floats,
+    in_full: bool,
+    firsts: Integers,
+    totals: Totals,
 ) -> None:
-    """Adds a stretch to `totals`. `last` is the last arrival of the whole log."""
-    horizon, deadline = vector_at(queues.stretched, 0) * last, vector_at(queues.deadline, 0)
-    admitted = delayed = served = on_time = waited = busy = lanes(0.0)
-    for at in range(len(requests.arrival)):
-        now, start, is_served, wait, own = _outcome(requests, at, queues, starts)
-        is_admitted, one_served = where(start < math.inf, 1.0, 0.0), where(is_served, 1.0, 0.0)
-        admitted += is_admitted
-        delayed += where(start > now, is_admitted, 0.0)
-        served += one_served
-        on_time += where(wait <= deadline, one_served, 0.0)
-        waited += wait
-        busy += minimum(own, maximum(horizon - start, 0.0))
-    _add(totals.admitted, admitted)
-    _add(totals.delayed, delayed)
-    _add(totals.served, served)
-    _add(totals.on_time, on_time)
-    _add(totals.waited, waited)
-    _add(totals.busy, busy)
+    """Adds a stretch to `totals`, whose intervals begin with the requests `firsts`.
 
-    late = service = waiting = finished = longest = lanes(0.0)
-    for at in range(len(requests.arrival) if in_full else 0):
-        now, start, is_served, wait, own = _outcome(requests, at, queues, starts)
-        longest = maximum(longest, wait)
-        late += where(is_served & (wait + own > deadline), 1.0, 0.0)
-        service += own
-        waiting += minimum(wait, horizon - now)
-        finished += where(is_served & (start + own <= horizon), 1.0, 0.0)
-    set_vector(totals.longest_wait, 0, maximum(vector_at(totals.longest_wait, 0), longest))
-    _add(totals.late, late)
-    _add(totals.service, service)
-    _add(totals.waiting, waiting)
-    _add(totals.finished, finished)
+    `last` is the last arrival of the whole log. Each request counts where it arrives.
+    """
+    horizon, deadline = vector_at(queues.stretched, 0) * last, vector_at(queues.deadline, 0)
+    for interval in range(len(firsts) - 1):
+        first, stop, row = firsts[interval], firsts[interval + 1], interval * WIDTH
+        admitted = delayed = served = on_time = waited = busy = lanes(0.0)
+        for at in range(first, stop):
+            now, start, is_served, wait, own = _outcome(requests, at, queues, starts)
+            is_admitted, one_served = where(start < math.inf, 1.0, 0.0), where(is_served, 1.0, 0.0)
+            admitted += is_admitted
+            delayed += where(start > now, is_admitted, 0.0)
+            served += one_served
+            on_time += where(wait <= deadline, one_served, 0.0)
+            waited += wait
+            busy += minimum(own, maximum(horizon - start, 0.0))
+        _add(totals.admitted, row, admitted)
+        _add(totals.delayed, row, delayed)
+        _add(totals.served, row, served)
+        _add(totals.on_time, row, on_time)
+        _add(totals.waited, row, waited)
+        _add(totals.busy, row, busy)
+
+        late = service = waiting = finished = longest = lanes(0.0)
+        for at in range(first, stop if in_full else first):
+            now, start, is_served, wait, own = _outcome(requests, at, queues, starts)
+            longest = maximum(longest, wait)
+            late += where(is_served & (wait + own > deadline), 1.0, 0.0)
+            service += own
+            waiting += minimum(wait, horizon - now)
+            finished += where(is_served & (start + own <= horizon), 1.0, 0.0)
+        set_vector(totals.longest_wait, row, maximum(vector_at(totals.longest_wait, row), longest))
+        _add(totals.late, row, late)
+        _add(totals.service, row, service)
+        _add(totals.waiting, row, waiting)
+        _add(totals.finished, row, finished)

@@ -1,15 +1,20 @@
 """Compiles a program into one function that fills the solver's table."""
 
+import collections
 import inspect
+import os
 import threading
 import warnings
 from collections.abc import Callable, Collection
 from types import CellType, CodeType, FunctionType, ModuleType, SimpleNamespace
-from typing import Any
+from typing import Any, cast
 
 import numba
 import numpy as np
 
+from queuesweep.kernels.fingerprint import source_hash
+from queuesweep.kernels.machinery.jit import cache
+from queuesweep.kernels.machinery.jit.steps import digest_of
 from queuesweep.kernels.solvers.chains.compiler import PLACE, Pipeline
 from queuesweep.kernels.solvers.chains.program import TABLE_DIMENSIONS, Call, PhaseLaws, Program
 from queuesweep.kernels.solvers.chains.stores import MoveCells, RewardCells
@@ -47,6 +52,9 @@ _ALIASES = {"range": "_queuesweep_range"}
 _MOST_KEPT = 256
 _FILLERS: dict[str, Callable[..., None]] = {}
 _LOCK = threading.Lock()
+# Compiling a statement takes about as long as Python does for so many cells.
+_MOST_CELLS_BY_PYTHON, _MOST_SECONDS = 200_000, 1.0
+seconds_by_python: dict[str, float] = collections.defaultdict(float)  # by digest
 
 
 def _is_number(value: Any) -> bool:
@@ -69,8 +77,8 @@ def _renamed(code: CodeType) -> CodeType:
 class _Translator:
     """Turns the values that functions refer to into those that Numba takes as constants."""
 
-    def __init__(self, copies: Collection[FunctionType]) -> None:
-        self.copies = copies
+    def __init__(self, copies: Collection[FunctionType], suffix: str) -> None:
+        self.copies, self.suffix = copies, suffix
         self.functions: dict[FunctionType, Any] = {}
 
     def value(self, value: Any) -> Any:
@@ -110,6 +118,7 @@ class _Translator:
     def function(self, frozen: FunctionType, *, writes: bool = False) -> Any:
         cells = tuple(CellType() for _ in frozen.__closure__ or ())
         copy: Any = FunctionType(_renamed(frozen.__code__), {"__name__": "chain"}, closure=cells)
+        copy.__qualname__ += self.suffix
         if writes:
             given = inspect.signature(copy)
             place = inspect.Parameter(PLACE, inspect.Parameter.POSITIONAL_ONLY)
@@ -139,8 +148,14 @@ def _value_of(k: int, kind: Any) -> str:
     return f"t{k}_0[int({number})]" if kind in TABLE_DIMENSIONS else f"{kind.__name__}({number})"
 
 
+def _file_name(program: Program) -> str:
+    return f"models.{program.name}-{digest_of(program.digest, source_hash())}"
+
+
 def _compiled(program: Program) -> Callable[..., None]:
-    translator = _Translator(program.files)
+    # Code cached by different processes is linked by name, so unlike programs need unlike names.
+    suffix = f"_{digest_of(_file_name(program))}" * program.is_built_in
+    translator = _Translator(program.files, suffix)
     constants = {f"c{k}": translator.value(value) for k, value in enumerate(program.constants)}
     names = ["n", "phase", *(f"p{k}" for k in range(len(program.parameters))), *constants]
 
@@ -170,10 +185,28 @@ def _compiled(program: Program) -> Callable[..., None]:
         ),
     )
     exec(compile(text, "<filler>", "exec"), scope)
+    if getattr(numba.config, "DISABLE_JIT", False):
+        return cast(Callable[..., None], scope["fill"])
+    scope["fill"].__qualname__ += suffix
+    filler = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True)(scope["fill"])
     with warnings.catch_warnings(action="ignore", category=numba.NumbaWarning):
-        options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-        filler: Callable[..., None] = numba.njit(signature, **options)(scope["fill"])
-    return filler
+        if program.is_built_in:
+            kinds = numba.core.sigutils.normalize_signature(signature)[0]
+            cache.provide(_file_name(program), program.name, filler, kinds, filler.compile)
+        else:
+            filler.compile(signature)
+    filler.disable_compile()
+    return cast(Callable[..., None], filler)
+
+
+def is_worth_compiling(program: Program, cells: int) -> bool:
+    """Whether to use the filler for so many cells. If not, Python gives the same bits."""
+    if program.digest in _FILLERS or not program.is_built_in:
+        return True
+    if when := os.environ.get("QUEUESWEEP_COMPILE"):
+        return when != "never"
+    is_slow = cells > _MOST_CELLS_BY_PYTHON or seconds_by_python[program.digest] > _MOST_SECONDS
+    return is_slow or cache.holds(_file_name(program))
 
 
 def filler_of(program: Program) -> Callable[..., None]:

@@ -60,6 +60,7 @@ class Program:
     measures: Mapping[str, Call]
     lines: Mapping[Line, str]  # all of the user's, since a worker may not have the files
     files: Mapping[FunctionType, str]  # of every function that was copied
+    is_built_in: bool = False  # then it is known to compile, and its code can be kept on disk
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """cloudpickle drops the names of files, which messages need."""

@@ -81,6 +81,13 @@ def _means(chain: WrittenChain, N: Floats, variance: bool) -> Solution:
     return Solution(sums, rewards)
 
 
+def long_run_states(program: Program, values: ParameterValues, N: int) -> Floats:
+    """The chances by series, level and phase."""
+    chances = np.empty((values.numbers.shape[1], 1, N + 1, program.phases))
+    _solve(program, values, np.array([[float(N)]]), None, False, [chances])
+    return chances[:, 0]
+
+
 def solve_program(program: Program, out: Outputs, arguments: Mapping[str, Floats]) -> None:
     """The kernel of a user's chain, whose own measures are the means of its functions."""
     values = ParameterValues.of(program, arguments, len(out["status"]))

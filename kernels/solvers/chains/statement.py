@@ -20,7 +20,7 @@ excess is lost. A statement differs from a user's chain in these ways:
   costs a pass of its own.
 - A reward is named after one of `measures.SUMS`, and takes any of the parameters by name. The
   solver itself supplies `time`, `number`, `squares`, `empty` and `full`, unless a reward does. A
-  reward `lost` is added to the excess.
+  reward `lost` is added to the excess. One of any other name gives its mean, when followed in time.
 """
 
 import builtins
@@ -60,6 +60,7 @@ class Statement:
     def __init__(self, moves: Callable[..., Moves], clock: Clock, phases: int) -> None:
         self.moves, self.clock, self.phases = moves, clock, phases
         self.rewards: dict[str, Callable[..., float]] = {}
+        self.program = functools.cache(self._program)
 
     def reward(self, function: Reward) -> Reward:
         self.rewards[function.__name__] = function
@@ -73,7 +74,7 @@ class Statement:
             found = dict(inspect.signature(function).parameters) | found
         return {name: given for name, given in found.items() if name not in ("n", "phase")}
 
-    def program(self, phases: int) -> Program:
+    def _program(self, phases: int) -> Program:
         """The functions in the form that can be compiled, for that many phases."""
         places = {name: place for place, name in enumerate(["n", "phase", *self.parameters])}
         files: dict[FunctionType, str] = {}
@@ -97,6 +98,7 @@ class Statement:
             measures=measures,
             lines={},
             files=files,
+            is_built_in=True,
         )
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import time
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
@@ -10,7 +11,11 @@ import numpy as np
 from queuesweep.kernels.machinery.arrays import Floats, Integers, LimitError
 from queuesweep.kernels.solvers.banded.tables import BandedChain, MoveTable
 from queuesweep.kernels.solvers.chains.checking import ChainState, Fault, Move
-from queuesweep.kernels.solvers.chains.filler import filler_of
+from queuesweep.kernels.solvers.chains.filler import (
+    filler_of,
+    is_worth_compiling,
+    seconds_by_python,
+)
 from queuesweep.kernels.solvers.chains.program import Line, ParameterValues, Program
 
 # The most weights that one level may have: from each of its phases, to each state within reach.
@@ -94,17 +99,25 @@ class WrittenChain(BandedChain):
         _, levels, _, width, lanes = weights.shape
         assert weights.flags.c_contiguous
         numbers, tables = self.values.numbers, sum(self.values.tables.values(), ())
-        filler, cursor = filler_of(self.program), np.array([0, first])
+        program, cursor = self.program, np.array([0, first])
         arrays = (weights.ctypes.data, series, numbers, self.tops, self._places, cursor)
-        while True:
-            try:
-                filler(*arrays, first, levels, width, lanes, self.down, self.up, *tables)
-                break
-            except Exception as doubt:  # the user's code can raise anything
-                slot, n = cursor.tolist()
+        while cursor[0] < len(series):
+            started, doubt = time.thread_time(), None
+            if is_worth_compiling(program, weights.size):
+                filler = filler_of(program)
+                try:
+                    filler(*arrays, first, levels, width, lanes, self.down, self.up, *tables)
+                    break
+                except Exception as error:  # the user's code can raise anything
+                    doubt = error
+            slot, n = cursor.tolist()
+            if n < min(first + levels, self.tops[series[slot]] + 1):
                 level = weights[slot // lanes, n - first, :, :, slot % lanes]
                 self._fill_by_python(level, n, int(series[slot]), doubt)
                 cursor[1] += 1
+            else:
+                cursor[:] = slot + 1, first
+            seconds_by_python[program.digest] += time.thread_time() - started
         if self.faults:
             self._replace_faulty(table)
         rewards = weights[:, :, :, self.first_reward :]
@@ -124,7 +137,7 @@ class WrittenChain(BandedChain):
         table.weights[tile, int(table.first == 0) :, :, near, lane] = 1
         table.weights[tile, 0, :, near.stop - 1, lane] = 1
 
-    def _fill_by_python(self, level: Floats, n: int, series: int, doubt: Exception) -> None:
+    def _fill_by_python(self, level: Floats, n: int, series: int, doubt: Exception | None) -> None:
         level[...], point = 0, self.values.of_series(self.program, series)
         try:
             with np.errstate(all="ignore"):

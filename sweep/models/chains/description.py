@@ -9,6 +9,7 @@ from queuesweep import limits
 from queuesweep.grid.fields import Field
 from queuesweep.models import common
 from queuesweep.models.declaration import REQUIRED, Dimension, Extent, Measure, Model, Parameter
+from queuesweep.models.time import followed
 from queuesweep.parameters.choice import FLAG
 from queuesweep.parameters.kind import Kind
 from queuesweep.parameters.number import Number
@@ -23,7 +24,7 @@ _KINDS: dict[str, Kind] = {
 _ARRIVALS = ("lam", "lambda", "λ", "p", "load", "rho", "arrival", "arrivals")
 _STANDARD = (
     Measure("lost", "mean excess over N, per unit of time", ""),
-    Measure("log10_lost", "base-10 logarithm of the mean excess over N"),
+    Measure("log10_lost", "base-10 logarithm of the mean excess over N", long_run_only=True),
     *(
         m
         for m in common.SINGLE_QUEUE
@@ -83,4 +84,5 @@ def model_of(name: str, description: Mapping[str, Any], kernel: Callable[..., No
         defaults=("lost", "mean_number", *own),
         capacities_per_probe=64,
         definition=description,
+        over_time=followed(kernel, slotted=False),
     )

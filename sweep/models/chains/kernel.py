@@ -7,6 +7,7 @@ from typing import Any
 
 from queuesweep.errors import InputError
 from queuesweep.kernels.machinery.arrays import Outputs
+from queuesweep.kernels.machinery.schedules import TIMELINE
 from queuesweep.kernels.solvers.chains.program import Program
 
 _KINDS = "Use numbers, lists, arrays, if, loops, math, NumPy and functions made of these."
@@ -45,8 +46,9 @@ class ChainKernel:
 
     def __call__(self, out: Outputs, /, **arguments: Any) -> None:
         from queuesweep.kernels.solvers.chains.solving import solve_program
+        from queuesweep.kernels.solvers.transient.solving import follow_program
 
-        solve_program(self.program, out, arguments)
+        (follow_program if TIMELINE in arguments else solve_program)(self.program, out, arguments)
 
     def precheck(self, given: Collection[str]) -> None:
         """Refuses names that are not parameters, and a function that cannot be compiled."""

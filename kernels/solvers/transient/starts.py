@@ -1,0 +1,136 @@
+"""The chances of the states at time 0, and what becomes of a queue that has no long run."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from queuesweep.kernels.machinery.arrays import (
+    SATURATION_TOLERANCE,
+    Flags,
+    Floats,
+    Integers,
+    InvalidSeries,
+)
+from queuesweep.kernels.machinery.schedules import CYCLE, STEADY
+from queuesweep.kernels.solvers.chains.solving import long_run_states
+from queuesweep.kernels.solvers.transient.following import Follower, Reward, resized
+from queuesweep.kernels.solvers.transient.spans import NEGLIGIBLE
+from queuesweep.kernels.solvers.transient.stepping import WORK_TO_SETTLE
+
+_FAR_LEVEL = 2**31  # above any number of servers, and the end of any profile
+# Up to this N the long run is solved as it is. Above, N is raised until it no longer matters.
+_SOLVED_WHOLE, _FIRST_TOP = 100_000, 1024
+# The laps of a cycle have converged when doubling their number changes no chance by more than this.
+_SAME_SHARE, _SAME_CHANCE = 1e-9, 1e-28
+_LAPS_BEFORE_JUDGING, _LAPS_ALWAYS_ALLOWED = 4, 16
+
+# Some of the series, by their places, with the chances of their states.
+Started = list[tuple[Integers, Floats]]
+
+
+def start_of(follower: Follower, series: Integers, initial: Floats) -> tuple[Floats, Flags]:
+    """The chances by series and state, and which series have none since they are unstable."""
+    found: Started = []
+    for kind, solve in ((STEADY, _steady), (CYCLE, _cyclic)):
+        if len(places := np.flatnonzero(initial == kind)):
+            found += [(places[own], chances) for own, chances in solve(follower, series[places])]
+    if len(places := np.flatnonzero(initial >= 0)):
+        found.append((places, _at_levels(follower, series[places], initial[places])))
+    present = np.zeros((len(series), max((chances.shape[1] for _, chances in found), default=1)))
+    for places, chances in found:
+        present[places, : chances.shape[1]] = chances
+    return present, ~present.any(axis=1)
+
+
+def _at_levels(follower: Follower, series: Integers, levels: Floats) -> Floats:
+    follower.check_levels(series[levels == levels.max()], levels.max())
+    P = follower.program.phases
+    phases = follower.values(series, np.zeros_like(series)).start if P > 1 else None
+    chances = np.zeros((len(series), int(levels.max()) + 1, P))
+    chances[range(len(series)), levels.astype(int)] = np.eye(P)[0] if phases is None else phases
+    return chances.reshape(len(series), -1)
+
+
+def _steady(follower: Follower, series: Integers) -> Started:
+    top = follower.N if follower.N <= _SOLVED_WHOLE else _FIRST_TOP
+    found, pending = Started(), np.arange(len(series))
+    while len(pending):
+        follower.check_levels(series[pending], top)
+        values = follower.values(series[pending], np.zeros_like(pending))
+        try:
+            chances = long_run_states(follower.program, values, int(top)).reshape(len(pending), -1)
+        except InvalidSeries as error:
+            raise InvalidSeries(str(error), series[pending[error.series]]) from None
+        chances[chances < NEGLIGIBLE] = 0
+        fits = (top == follower.N) | ~chances[:, 3 * chances.shape[1] // 4 :].any(axis=1)
+        found.append((pending[fits], chances[fits]))
+        pending, top = pending[~fits], min(4 * top, follower.N)
+        if len(pending) and math.isinf(follower.N):
+            pending = pending[~_is_overloaded(follower, series[pending], np.ones(1))]
+    return found
+
+
+def _cyclic(follower: Follower, series: Integers) -> Started:
+    found, pending = Started(), np.arange(len(series))
+    present, laps, work = _at_levels(follower, series, np.zeros(len(series))), 0, 0.0
+    while len(pending):
+        course = follower.repeat(series[pending], present, max(laps, 1))
+        change = np.abs(course.present - resized(present, course.present.shape[1]))
+        going = (change > _SAME_SHARE * course.present + _SAME_CHANCE).any(axis=1)
+        found.append((pending[~going], course.present[~going]))
+        laps = max(2 * laps, 1)
+        if laps == _LAPS_BEFORE_JUDGING and math.isinf(follower.N):
+            going &= ~_is_overloaded(follower, series[pending], np.diff(follower.timeline.edges))
+        pending, present = pending[going], course.present[going]
+        # A span costs about as much to set up as fifty multiplications for each state.
+        overhead = laps * len(follower.timeline.piece) * 25 * (present.shape[1] + 40)
+        work += course.work[going].max(initial=0) + overhead
+        if len(pending) and laps >= _LAPS_ALWAYS_ALLOWED and work > 3 * WORK_TO_SETTLE:
+            raise InvalidSeries(
+                f'with initial = "cycle", {follower.program.name} has not settled after {laps:,} '
+                "repeats of its horizon, which is the limit for a chain of this size: give a "
+                "number to start from, or a smaller N",
+                series[pending],
+            )
+    return found
+
+
+def _far_up(
+    follower: Follower, series: Integers, pieces: int, rewards: Sequence[str]
+) -> tuple[Floats, Floats, Floats, dict[str, Floats]]:
+    """Under an endless backlog, by series and piece: the law of the phase, the mean rise and fall
+    in a unit of time, and each reward."""
+    pairs = series.repeat(pieces)[:, None], np.tile(np.arange(pieces), len(series))[:, None]
+    weights, chain = follower.tabulate(*pairs, range(_FAR_LEVEL, _FAR_LEVEL + 1), rewards)
+    phases = chain.start(np.arange(len(weights))).reshape(len(series), pieces, -1)
+    means = (phases[..., None] * weights.reshape(*phases.shape, -1)).cumsum(axis=2)[:, :, -1]
+    jumps = np.arange(-chain.down, chain.up + 1).repeat(chain.phases)
+    rise, fall = (means[..., : len(jumps)] @ np.maximum(way * jumps, 0) for way in (1, -1))
+    stated = {name: means[..., chain.first_reward + own[0]] for name, own in chain.columns.items()}
+    return phases, rise, fall, stated
+
+
+def _is_overloaded(follower: Follower, series: Integers, lengths: Floats) -> Flags:
+    """Whether a long line would never shrink, if the first pieces repeated with these lengths."""
+    phases, rise, fall, _ = _far_up(follower, series, len(lengths), ())
+    # Phases that are still on their way from the last piece's law would bring some other load.
+    is_known = np.isclose(phases, phases[:, :1], rtol=1e-12, atol=0).all(axis=(1, 2))
+    return np.asarray(
+        is_known & (rise @ lengths >= fall @ lengths * (1 - 4 * SATURATION_TOLERANCE))
+    )
+
+
+def backlogged(
+    follower: Follower, series: Integers, rewards: Sequence[Reward]
+) -> dict[Reward, Floats]:
+    """The rewards of unstable series, by interval."""
+    timeline = follower.timeline
+    stated = _far_up(follower, series, timeline.pieces, [name for name, _ in rewards])[3]
+    firsts = np.searchsorted(timeline.interval, np.arange(timeline.intervals))
+    return {
+        reward: np.add.reduceat(
+            stated[reward[0]][:, timeline.piece] * np.diff(timeline.cuts), firsts, 1
+        )
+        for reward in rewards
+    }
