@@ -117,7 +117,7 @@ class _Translator:
 
     def function(self, frozen: FunctionType, *, writes: bool = False) -> Any:
         cells = tuple(CellType() for _ in frozen.__closure__ or ())
-        copy: Any = FunctionType(_renamed(frozen.__code__), {"__name__": "chain"}, closure=cells)
+        copy: Any = FunctionType(_renamed(frozen.__code__), {"__name__": __name__}, closure=cells)
         copy.__qualname__ += self.suffix
         if writes:
             given = inspect.signature(copy)
@@ -128,7 +128,7 @@ class _Translator:
         compiled = numba.njit(
             pipeline_class=Pipeline,
             boundscheck=True,
-            forceinline=writes,
+            forceinline=writes or bool(self.suffix),
             no_cpython_wrapper=True,
             no_cfunc_wrapper=True,
         )(copy)
@@ -162,7 +162,7 @@ def _compiled(program: Program) -> Callable[..., None]:
     def arguments(call: Call) -> str:
         return ", ".join(names[place] for place in call.arguments)
 
-    scope = {"__name__": "chain", "MoveCells": MoveCells, "RewardCells": RewardCells}
+    scope = {"__name__": __name__, "MoveCells": MoveCells, "RewardCells": RewardCells}
     scope |= {"PhaseLaws": PhaseLaws, **constants}
     scope["moves"] = translator.function(program.moves.function, writes=True)
     for k, call in enumerate(program.measures.values()):

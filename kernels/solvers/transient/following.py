@@ -26,8 +26,7 @@ from queuesweep.kernels.solvers.transient.spans import OWN_SUMS, Progress, Table
 MOST_CELLS = 2**26  # in the table of one piece
 WORTH_COMPILING = 3e5  # states times steps
 _CELLS_AT_ONCE, _FIRST_LEVELS = 2**19, 512
-# A chain in slots is small if it has at most so many states, and no span has more slots than this.
-_SMALL_STATES, _SHORT_SPAN = 128, 2048
+_SMALL_STATES = 128  # Series in slots with no more than this share a vector.
 
 Reward = tuple[str, int]  # its name, and which states it is summed over
 
@@ -56,12 +55,6 @@ class Follower:
     _shape: TableShape = field(default_factory=TableShape)
     _levels_seen: int = 0
     _memory: Floats = field(default_factory=lambda: np.zeros(0))
-
-    @property
-    def is_small(self) -> bool:
-        """Such series can share a vector, since they are never checked for having settled."""
-        is_short = self.slotted and np.diff(self.timeline.cuts).max() <= _SHORT_SPAN
-        return bool(is_short and (self.N + 1) * self.program.phases <= _SMALL_STATES)
 
     def values(self, series: Integers, pieces: Integers) -> ParameterValues:
         given = {name: during(self.arguments[name], series, pieces) for name in self._names}
@@ -159,9 +152,10 @@ class _Walk:
         keeps_states: bool,
     ) -> None:
         self.follower, self.timeline, self.rewards = follower, timeline, rewards
-        self.count, self.keeps_states, self.is_small = len(series), keeps_states, follower.is_small
+        self.count, self.keeps_states = len(series), keeps_states
+        is_small = follower.slotted and (follower.N + 1) * follower.program.phases <= _SMALL_STATES
         in_step = bool((ends == ends[:, :1]).all())
-        self.lanes = WIDTH if self.is_small and in_step and len(series) > 2 else 1
+        self.lanes = WIDTH if is_small and in_step and len(series) > 2 else 1
         # Spare lanes repeat the last series.
         places = np.arange(len(series) + -len(series) % self.lanes).clip(max=len(series) - 1)
         places = places.reshape(-1, self.lanes)
@@ -225,7 +219,7 @@ class _Walk:
         table = Table(
             weights.reshape(len(weights), -1, *weights.shape[3:]),
             *(tiles, chain.phases, chain.down, chain.up),
-            *(self.levels > follower.N, follower.slotted, not self.is_small),
+            *(self.levels > follower.N, follower.slotted),
             np.array(summed, np.int64).reshape(-1, 3),
         )
         longest = (max(chain.up, chain.down) + 1) * chain.phases * self.lanes

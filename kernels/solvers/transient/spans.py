@@ -41,7 +41,6 @@ class Table(NamedTuple):
     up: int
     closed: bool  # whether its top level is N
     slotted: bool
-    settles: bool
     rewards: Integers  # of each: its column, which states it is summed over, and its place in sums
 
 
@@ -101,8 +100,10 @@ def _band_of(table: Table, row: int, scratch: Scratch, excess: Floats) -> Band:
             starts[count], jumps[count] = diagonal * width - first, jump
             count, up, down = count + 1, max(up, jump), max(down, -jump)
     own, stop = middle * width - first, first + states * lanes
-    closed, slotted, settles = table.closed, table.slotted, table.settles
-    return Band(weights, starts, jumps, count, own, up, down, first, stop, closed, slotted, settles)
+    closed, slotted = table.closed, table.slotted
+    return Band(
+        weights, starts, jumps, count, own, up, down, first, stop, closed, slotted, lanes > 1
+    )
 
 
 @routine

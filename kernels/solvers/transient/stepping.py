@@ -10,13 +10,18 @@ from queuesweep.kernels.machinery.jit import inline, routine
 from queuesweep.kernels.machinery.simd import (
     WIDTH,
     Lanes,
+    Mask,
     absolute,
     any_lane,
     flushed,
     fma,
+    keep_loops_rolled,
     lanes,
+    lowest,
+    no_lanes,
     set_vector,
     vector_at,
+    where,
     workspace,
 )
 
@@ -29,9 +34,9 @@ WORK, REACH = range(2)
 BLOCK = 4 * WIDTH  # four sums at a time hide the latency of each
 # Past either of the first two limits, the chain must settle within the third.
 MOST_STEPS, MOST_WORK, WORK_TO_SETTLE = 1e8, 3e11, 1e10
-_STEP_OVERHEAD = 100.0
-_LAP_UNIT = 60.0  # so that a chain with any of the usual periods is seen to repeat
-_SETTLED_ERROR, _ROUNDING_PER_STEP = 1e-10, 2.0**-50
+_STEP_OVERHEAD, _BURST, _LONG_BURST = 100.0, 4.0, 1024.0
+_LAP_UNIT = 24.0  # so that a chain with any of the usual periods is seen to repeat
+_SETTLED_ERROR, _ROUNDING_PER_STEP = 1e-9, 2.0**-50
 
 
 class Band(NamedTuple):
@@ -52,7 +57,7 @@ class Band(NamedTuple):
     stop: int
     closed: bool  # whether no move leads past `stop`
     slotted: bool
-    settles: bool  # whether to look out for that
+    across: bool  # whether each lane of a vector is a series of its own
 
 
 class Scratch(NamedTuple):
@@ -75,18 +80,16 @@ def scratch_for(states: int, diagonals: int, longest_jump: int) -> Scratch:
 
 @routine
 def clear(values: Floats, low: int, high: int) -> None:
-    """Like `_combine`, it takes whole vectors."""
+    """Like all loops here, it takes whole vectors."""
     for at in range(low - low % WIDTH, high, WIDTH):
         set_vector(values, at, 0.0)
 
 
-@routine
-def _combine(
-    target: Floats, kept: float, source: Floats, added: float, low: int, high: int
-) -> None:
-    """target = kept × target + added × source, in whole vectors from `low` to `high`."""
+@inline
+def _add(target: Floats, source: Floats, factor: Lanes, low: int, high: int) -> None:
+    keep_loops_rolled()
     for at in range(low - low % WIDTH, high, WIDTH):
-        set_vector(target, at, fma(vector_at(source, at), added, vector_at(target, at) * kept))
+        set_vector(target, at, fma(vector_at(source, at), factor, vector_at(target, at)))
 
 
 @inline
@@ -107,11 +110,9 @@ def _fastest(band: Band, low: int, high: int) -> float:
     return rate
 
 
-class _Stepper(NamedTuple):
-    now: Floats
-    following: Floats
-    lap: Floats  # gains `now`
-    # The chance of a move is `scale` times its weight, and of staying `slope` × own + `base`.
+class _Rule(NamedTuple):
+    """The chance of a move is `scale` times its weight, and of staying `slope` × own + `base`."""
+
     scale: float
     slope: float
     base: float
@@ -119,38 +120,55 @@ class _Stepper(NamedTuple):
 
 
 @inline
-def _arrive(band: Band, stepper: _Stepper, at: int, inflow: Lanes) -> None:
-    now = vector_at(stepper.now, at)
-    staying = fma(vector_at(band.weights, band.own + at), stepper.slope, stepper.base)
-    chance = fma(now, staying, inflow * stepper.scale)
-    set_vector(stepper.following, at, flushed(chance, stepper.negligible))
-    set_vector(stepper.lap, at, vector_at(stepper.lap, at) + now)
+def _arrive(
+    band: Band, rule: _Rule, now: Floats, following: Floats, lap: Floats, at: int, inflow: Lanes
+) -> None:
+    chance = vector_at(now, at)
+    set_vector(lap, at, vector_at(lap, at) + chance)
+    staying = fma(vector_at(band.weights, band.own + at), rule.slope, rule.base)
+    set_vector(following, at, flushed(fma(inflow, rule.scale, chance * staying), rule.negligible))
+
+
+@routine
+def _steps(
+    band: Band,
+    rule: _Rule,
+    now: Floats,
+    following: Floats,
+    lap: Floats,
+    low: int,
+    high: int,
+    count: int,
+) -> None:
+    """`now` and `following` change places at each step, and `lap` gains the chances before it."""
+    keep_loops_rolled()
+    weights = band.weights
+    for _ in range(count):
+        for at in range(low - low % WIDTH, high, BLOCK):
+            a = b = c = d = lanes(0.0)
+            for k in range(band.diagonals):
+                into, out = band.starts[k] + at, at - band.jumps[k]
+                a = fma(vector_at(weights, into), vector_at(now, out), a)
+                b = fma(vector_at(weights, into + WIDTH), vector_at(now, out + WIDTH), b)
+                c = fma(vector_at(weights, into + 2 * WIDTH), vector_at(now, out + 2 * WIDTH), c)
+                d = fma(vector_at(weights, into + 3 * WIDTH), vector_at(now, out + 3 * WIDTH), d)
+            _arrive(band, rule, now, following, lap, at, a)
+            _arrive(band, rule, now, following, lap, at + WIDTH, b)
+            _arrive(band, rule, now, following, lap, at + 2 * WIDTH, c)
+            _arrive(band, rule, now, following, lap, at + 3 * WIDTH, d)
+        now, following = following, now
 
 
 @inline
-def _step(band: Band, stepper: _Stepper, low: int, high: int) -> None:
-    weights, now = band.weights, stepper.now
-    for at in range(low - low % WIDTH, high, BLOCK):
-        a = b = c = d = lanes(0.0)
-        for k in range(band.diagonals):
-            weight, source = band.starts[k] + at, at - band.jumps[k]
-            a = fma(vector_at(weights, weight), vector_at(now, source), a)
-            b = fma(vector_at(weights, weight + WIDTH), vector_at(now, source + WIDTH), b)
-            c = fma(vector_at(weights, weight + 2 * WIDTH), vector_at(now, source + 2 * WIDTH), c)
-            d = fma(vector_at(weights, weight + 3 * WIDTH), vector_at(now, source + 3 * WIDTH), d)
-        _arrive(band, stepper, at, a)
-        _arrive(band, stepper, at + WIDTH, b)
-        _arrive(band, stepper, at + 2 * WIDTH, c)
-        _arrive(band, stepper, at + 3 * WIDTH, d)
-
-
-@inline
-def _repeats(now: Floats, then: Floats, low: int, high: int, share: float, noise: float) -> bool:
+def _changed(
+    band: Band, work: Floats, now: Floats, low: int, high: int, share: float, noise: float
+) -> Mask:
+    """The series in which some chance differs from the snapshot by more than a share of itself."""
+    changed = no_lanes()
     for at in range(low - low % WIDTH, high, WIDTH):
         chance = vector_at(now, at)
-        if any_lane(absolute(chance - vector_at(then, at)) > fma(chance, share, noise)):
-            return False
-    return True
+        changed |= absolute(chance - vector_at(work[_SNAPSHOT], at)) > fma(chance, share, noise)
+    return changed | (any_lane(changed) and not band.across)
 
 
 @inline
@@ -162,64 +180,81 @@ def _run(
         clear(work[row], band.first, band.stop + BLOCK + band.down)
     now, following, lap, earlier = work[_NOW], work[_NEXT], work[_LAP], work[_EARLIER]
     low, high = support(work[START], band.first, band.stop)
-    _combine(now, 0.0, work[START], 1.0, low, high)
+    _add(now, work[START], lanes(1.0), low, high)
     if band.slotted:  # the first step then takes this back to exactly 0
-        _combine(lap, 0.0, now, -1.0, low, high)
-
-    # The steps number `mean` if that is `certain`. Otherwise they are Poisson, from `fewest` up.
-    mean, certain, tail = min(length * rate, 1e300), band.slotted, 1e10 * negligible
-    fewest = mean if certain else np.floor(max(mean - math.sqrt(-2 * math.log(tail) * mean), 0.0))
+        _add(lap, now, lanes(-1.0), low, high)
     slope, base = (1.0, 0.0) if band.slotted else (-1.0 / rate, 1.0)
-    steps, lap_began, lap_ends = 0.0, 0.0, _LAP_UNIT if band.settles else math.inf
-    weight, total, done = 1.0, 0.0, 0.0
-    lowest, highest, stale_low, stale_high = low, high, low, high
+    rule = _Rule(1.0 / rate, slope, base, negligible)
+
+    # The steps number `mean` if that is `certain`. Otherwise they are Poisson. Each series' answer
+    # is `due` from some step on, which is inf once it has been given.
+    mean, certain, tail = min(length * rate, 1e300), band.slotted, 1e10 * negligible
+    due = lanes(
+        mean if certain else np.floor(max(mean - math.sqrt(-2 * math.log(tail) * mean), 0.0))
+    )
+    steps, lap_began, lap_ends, weight, total, done = 0.0, 0.0, _LAP_UNIT, 1.0, 0.0, 0.0
+    bottom, top, stale_low, stale_high = low, high, low, high
     while True:
-        if steps == lap_ends and steps < fewest:
+        unsettled = (due > steps) & (due < math.inf)
+        if steps == lap_ends and any_lane(unsettled):
             # What changed by a share in one lap changes by at most that share in each later one.
-            laps = (mean - steps) / (steps - lap_began)
-            share = max(_SETTLED_ERROR / laps, _ROUNDING_PER_STEP * (steps - lap_began))
+            lasted = steps - lap_began
+            laps = np.floor((mean - steps) / lasted) if band.slotted else (mean - steps) / lasted
+            share = max(_SETTLED_ERROR / (laps + 1.0), _ROUNDING_PER_STEP * lasted)
+            settled = unsettled & ~_changed(band, work, now, bottom, top, share, 1e6 * negligible)
             ahead = (mean - steps) * (high - low) * (band.diagonals + 1)
-            if _repeats(now, work[_SNAPSHOT], lowest, highest, share, 1e6 * negligible):
-                laps = np.floor(laps) if band.slotted else laps
-                fewest = mean - laps * (steps - lap_began) if band.slotted else steps
-                certain = True
+            if any_lane(settled):
+                due, certain = (
+                    where(settled, mean - laps * lasted if band.slotted else steps, due),
+                    True,
+                )
             elif done > WORK_TO_SETTLE and (mean > MOST_STEPS or ahead > MOST_WORK):
-                return TOO_LONG, lowest, highest
-            else:
-                laps, lap_began = 0.0, steps
-                lap_ends += _LAP_UNIT * np.ceil(steps / (4 * _LAP_UNIT))
-                _combine(work[_SNAPSHOT], 0.0, now, 1.0, lowest, highest)
-            _combine(earlier, 1.0, lap, 1.0 + laps, lowest, highest)
-            clear(lap, lowest, highest)
-        if steps >= fewest:
-            for at in range(lowest - lowest % WIDTH, highest, WIDTH):
-                final, spent = vector_at(work[FINAL], at), vector_at(work[SPENT], at)
-                set_vector(work[FINAL], at, fma(vector_at(now, at), weight, final))
-                set_vector(work[SPENT], at, fma(vector_at(lap, at), weight, spent))
-            total += weight
+                return TOO_LONG, bottom, top
+            _add(earlier, lap, where(settled, 1.0 + laps, where(unsettled, 1.0, 0.0)), bottom, top)
+            _add(lap, lap, where(unsettled, -1.0, 0.0), bottom, top)
+            clear(work[_SNAPSHOT], bottom, top)
+            _add(work[_SNAPSHOT], now, lanes(1.0), bottom, top)
+            lap_began, lap_ends = steps, lap_ends + _LAP_UNIT * np.ceil(steps / (4 * _LAP_UNIT))
+        if any_lane(due <= steps):
+            _add(work[FINAL], now, where(due <= steps, weight, 0.0), bottom, top)
+            _add(work[SPENT], lap, where(due <= steps, weight, 0.0), bottom, top)
+            total = 1.0 if certain else total + weight
             if certain or (steps > mean and weight < tail * total * min(mean, 1.0)):
-                break
-            weight *= mean / (steps + 1.0)
+                due = where(due <= steps, math.inf, due)
+                if not any_lane(due < math.inf):
+                    break
+            else:
+                weight *= mean / (steps + 1.0)
 
-        if high + band.up > band.stop and not band.closed:
-            return OUTGROWN, lowest, highest
-        # The step must also overwrite what `following` held two steps ago.
-        near, far = max(low - band.down, band.first), min(high + band.up, band.stop)
-        stepper = _Stepper(now, following, lap, 1.0 / rate, slope, base, negligible)
-        _step(band, stepper, min(near, stale_low), max(far, stale_high))
-        now, following, stale_low, stale_high = following, now, low, high
+        # Steps with nothing to do between them are taken together, in a range with room for all.
+        free = min(lowest(due), lap_ends) - steps
+        is_whole = band.slotted and low - band.down <= band.first and high + band.up >= band.stop
+        count = int(max(min(free, _LONG_BURST if is_whole else _BURST), 1.0))
+        if high + count * band.up > band.stop and not band.closed:
+            return OUTGROWN, bottom, top
+        near, far = max(low - count * band.down, band.first), min(high + count * band.up, band.stop)
+        # That must also overwrite what is left in `following`.
+        _steps(band, rule, now, following, lap, min(near, stale_low), max(far, stale_high), count)
+        if count % 2:
+            now, following = following, now
+        stale_low, stale_high = (low, high) if count == 1 else (near, far)
         low, high = support(now, near, far)
-        steps, done = steps + 1.0, done + (far - near) * (band.diagonals + 1) + _STEP_OVERHEAD
-        if low < lowest or high > highest:
-            fastest = max(_fastest(band, low, lowest), _fastest(band, highest, high))
-            lowest, highest = min(low, lowest), max(high, highest)
-            if fastest > rate and not band.slotted:
-                return _TOO_FAST, lowest, highest
+        steps += count
+        done += count * ((far - near) * (band.diagonals + 1) + _STEP_OVERHEAD)
+        if band.slotted:  # mass may have been anywhere in that range
+            bottom, top = min(near, bottom), max(far, top)
+        elif low < bottom or high > top:
+            fastest = max(_fastest(band, low, bottom), _fastest(band, top, high))
+            bottom, top = min(low, bottom), max(high, top)
+            if fastest > rate:
+                return _TOO_FAST, bottom, top
 
-    _combine(work[FINAL], 1.0 / total, now, 0.0, lowest, highest)
-    _combine(work[SPENT], 1.0 / total / rate, earlier, 1.0 / rate, lowest, highest)
-    effort[WORK], effort[REACH] = effort[WORK] + done, highest
-    return DONE, lowest, highest
+    for at in range(bottom - bottom % WIDTH, top, WIDTH):
+        spent = fma(vector_at(work[SPENT], at), 1.0 / total, vector_at(earlier, at))
+        set_vector(work[SPENT], at, spent * (1.0 / rate))
+        set_vector(work[FINAL], at, vector_at(work[FINAL], at) * (1.0 / total))
+    effort[WORK], effort[REACH] = effort[WORK] + done, top
+    return DONE, bottom, top
 
 
 @routine

@@ -109,7 +109,9 @@ def _empty_band(scratch: Scratch, diagonals: int, states: int) -> Band:
     for k in range(diagonals):
         starts[k] = (k + 1) * width - first
     up, down, stop = max(jumps[1], 0), -jumps[0], first + states
-    return Band(weights, starts, jumps, diagonals, -first, up, down, first, stop, True, False, True)
+    return Band(
+        weights, starts, jumps, diagonals, -first, up, down, first, stop, True, False, False
+    )
 
 
 @routine
