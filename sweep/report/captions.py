@@ -17,7 +17,7 @@ _GOALS = ("smallest", "largest")
 _UNNAMED_ANSWER = "value that meets the targets"
 
 
-def _found_variable(result: xr.Dataset) -> str | None:
+def found_variable(result: xr.Dataset) -> str | None:
     """The name of the variable that `find` solved for, which comes first; otherwise None."""
     names = measures_of(result)[:1] if result.attrs.get("method") == "find" else []
     return next((n for n in names if wording.meaning_of(result[n]).startswith(_GOALS)), None)
@@ -29,7 +29,7 @@ def with_current_wording(result: xr.Dataset) -> xr.Dataset:
     if model is None:
         return result
     result = result.assign_attrs(title=result.attrs.get("title", model.summary))
-    name = _found_variable(result)
+    name = found_variable(result)
     if name in model.kinds and wording.meaning_of(result[name]).endswith(_UNNAMED_ANSWER):
         goal = wording.meaning_of(result[name]).split()[0]
         meaning = f"{goal} {model.parameter(name).long_name}"
@@ -42,9 +42,15 @@ def _fixed(layout: FigureLayout) -> tuple[list[str], list[str]]:
     targets: list[str] = []
     others: list[str] = []
     for name, values in layout.data.coords.items():
-        if not values.ndim:
+        if not values.ndim and not (name == "every" and layout.is_over_time):
             group = targets if wording.target_of(str(name), layout.result) else others
-            group.append(wording.setting(str(name), values.item(), layout.result))
+            group.append(
+                wording.setting(
+                    str(name),
+                    values.values[()] if values.dtype.kind == "M" else values.item(),
+                    layout.result,
+                )
+            )
     return targets, others
 
 
@@ -52,13 +58,15 @@ def title(layout: FigureLayout) -> str:
     """What is drawn against what or, for a result of `find`, what was sought for which targets."""
     result = layout.result
     subject = wording.joined([wording.term_of(result[name]) for name in layout.measures])
-    if sought := _found_variable(result):
+    if sought := found_variable(result):
         answer = wording.term_of(result[sought])
         targets = _fixed(layout)[0]
         if any(wording.target_of(str(n), result) for n, c in layout.data.coords.items() if c.ndim):
             targets.append("each other target" if targets else "each target")
         goal = f"{answer} for {wording.joined(targets)}" if targets else answer
         subject = goal if layout.measures == [sought] else f"{subject} at the {goal}"
+    elif layout.is_over_time:
+        subject += " through time"
     elif " each " not in subject:
         axes = [result[layout.names[role]] for role in "xy" if role in layout.names]
         if axes:
@@ -82,7 +90,7 @@ def note(layout: FigureLayout, values: Floats, log: bool, floor: float | None) -
     ]:
         notes.append(f"Panels differ in {wording.joined(unexplained)}.")
     targets, others = _fixed(layout)
-    if held := others if _found_variable(result) else [*targets, *others]:
+    if held := others if found_variable(result) else [*targets, *others]:
         notes.append(f"Held fixed: {listed(held)}.")
     notes += [
         f"Showing {layout.data.sizes[dim]:,} of {result.sizes[dim]:,} values of {dim}."

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +13,7 @@ import numpy as np
 import xarray as xr
 
 from queuesweep.errors import InputError, import_extra, refuse_unknown, shown
-from queuesweep.report import captions, wording
+from queuesweep.report import captions, time_axis, wording
 from queuesweep.report.layout import FigureLayout, PlotOptions, choose_layout
 from queuesweep.report.panels import (
     add_legend,
@@ -25,7 +26,7 @@ from queuesweep.report.panels import (
     wants_log,
     wrapped,
 )
-from queuesweep.report.selection import select
+from queuesweep.report.selection import is_time, select
 from queuesweep.storage.files import check_writable, replacing
 
 if TYPE_CHECKING:
@@ -52,7 +53,8 @@ def plot(
 
     By default the first measure is drawn against the most natural axis, with a line and a panel for
     each value of two more dimensions. Any others are held at their middle values, and a note under
-    the figure says so. Of a lazy result, only what is drawn is computed or read. This needs the
+    the figure says so. A result over time is drawn as steps, and a roster with its load and the
+    levels that it reaches. Of a lazy result, only what is drawn is computed or read. This needs the
     `plot` extra.
 
     Parameters
@@ -157,6 +159,10 @@ def draw(result: xr.Dataset, options: PlotOptions) -> Figure:
     """Draws a result as a grid of panels that share their scales."""
     import_extra("matplotlib.figure", "plot")
     layout = choose_layout(captions.with_current_wording(result), options)
+    sought = captions.found_variable(result)
+    is_roster = sought is not None and any(is_time(result, dim) for dim in result[sought].dims)
+    if is_roster and layout.is_over_time and not options.measures and "row" not in layout.names:
+        return _draw_roster(layout, options)
     drawn = [layout.data[name].values.ravel() for name in layout.measures]
     values = np.concatenate(drawn, dtype=np.float64)
     if options.log is None:
@@ -198,6 +204,55 @@ def draw(result: xr.Dataset, options: PlotOptions) -> Figure:
     return figure
 
 
+def _draw_roster(roster: FigureLayout, options: PlotOptions) -> Figure:
+    """A row of panels for the load, one for the roster, and one for each measure with a target."""
+    result, same = roster.result, {role: roster.names.get(role) for role in ("hue", "col")}
+    targets = {
+        str(name): str(target[0].name)
+        for name in result.coords
+        if (target := wording.target_of(str(name), result)) and target[0].name in result
+    }
+    scheduled = [
+        str(n)
+        for n, c in result.coords.items()
+        if "interval" in c.dims and n not in ("interval", "time")
+    ]
+    load = ["offered"] if "offered" in result else scheduled[:1]
+    for name in set(load) & set(scheduled):
+        result = result.reset_coords(name)
+        result[name] = result[name].broadcast_like(result["status"])
+    layouts = [
+        choose_layout(
+            result, replace(options, measures=[name], x=None, hue=same["hue"], col=same["col"])
+        )
+        for name in dict.fromkeys([*load, *roster.measures, *targets.values()])
+    ]
+    columns, values = titled_values(roster, "col"), roster.data[roster.measures[0]].values.ravel()
+    figure = new_figure(
+        2.6 + max(5.2, 3.1 * len(columns)),
+        1.2 + 2.1 * len(layouts),
+        captions.title(roster) if options.title is None else options.title,
+        captions.note(roster, values, False, None) + " Dotted lines are the targets.",
+    )
+    grid = figure.subplots(len(layouts), len(columns), sharex=True, sharey="row", squeeze=False)
+    for row, layout in zip(grid, layouts, strict=True):
+        name = layout.measures[0]
+        log = name in targets.values() and wants_log(name, layout.data[name].values.ravel())
+        limits = options.limits if layout.measures == roster.measures else None
+        for axes, (title, column) in zip(row, columns, strict=True):
+            panel = layout.data.isel(column)
+            axes.set_title(wrapped(title, 36, 3) * (layout is layouts[0]), fontsize="medium")
+            draw_lines(axes, panel, layout, log, limits and _checked_range(limits, False))
+            for target in (target for target, measure in targets.items() if measure == name):
+                for level in np.unique(panel[target]):
+                    axes.axhline(level, color="0.3", linestyle=":", linewidth=1)
+        row[0].set_ylabel(wrapped(wording.capitalized(wording.term_of(result[name])), 24))
+    for axes in grid[-1]:
+        axes.set_xlabel(time_axis.label_of(roster))
+    add_legend(grid[0, -1], roster)
+    return figure
+
+
 def _checked_range(given: Any, log: bool) -> tuple[float, float]:
     try:
         low, high = map(float, given)
@@ -221,6 +276,7 @@ def _measure_label(layout: FigureLayout) -> str:
 
 def _label_axes(grid: Any, layout: FigureLayout) -> None:
     labels = {role: wording.axis_label(name, layout.result) for role, name in layout.names.items()}
+    labels |= {"x": time_axis.label_of(layout)} if layout.is_over_time else {}
     for axes in grid[:, 0]:
         axes.set_ylabel(wrapped(labels.get("y") or _measure_label(layout), 46))
     for axes in grid[-1] if "x" in labels else ():

@@ -12,7 +12,7 @@ import xarray as xr
 
 from queuesweep.engine.attributes import as_declared
 from queuesweep.errors import InputError, listed, refuse_unknown
-from queuesweep.report.selection import measures_of
+from queuesweep.report.selection import is_time, measures_of
 
 # The most values that each role shows. A longer dimension is thinned evenly.
 _MOST_VALUES = {"x": 1500, "y": 400, "hue": 8, "col": 4, "row": 3}
@@ -51,6 +51,16 @@ class FigureLayout:
         """The dimension along which the coordinate in this role runs."""
         return str(self.data[self.names[role]].dims[0]) if role in self.names else None
 
+    @property
+    def is_over_time(self) -> bool:
+        """Whether it has lines, with time along the x axis."""
+        dim = self.dim("x")
+        return (
+            "y" not in self.names
+            and self.names.get("x") in (dim, "time")
+            and is_time(self.result, dim)
+        )
+
 
 def _is_numeric(result: xr.Dataset, dim: str) -> bool:
     return dim in result.coords and result[dim].dtype.kind in "iuf"
@@ -63,6 +73,7 @@ def _best_x(result: xr.Dataset, dims: list[str]) -> str:
         long = result.sizes[dim] >= _ENOUGH_FOR_A_CURVE
         return (
             dim in _NATURAL_X[:2],
+            is_time(result, dim),
             result.sizes[dim] > _MOST_VALUES["hue"] and dim in _NATURAL_X,
             long and _is_numeric(result, dim),
             dim == "node" or result.sizes[dim] > _MOST_VALUES["hue"],

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from queuesweep.kernels.machinery.arrays import Floats
-from queuesweep.report import wording
+from queuesweep.report import time_axis, wording
 from queuesweep.report.layout import FigureLayout
 from queuesweep.report.selection import label
 
@@ -172,9 +172,13 @@ def draw_lines(
 ) -> None:
     """Draws a line for each measure and each value of the hue.
 
-    A point gets a marker if the line is short, or if no line would show it.
+    A point gets a marker if the line is short, or if no line would show it. Over time the lines
+    are steps.
     """
     x = axis_of(panel[layout.names["x"]] if "x" in layout.names else xr.DataArray([""]))
+    if layout.is_over_time:
+        edges = time_axis.edges_of(layout)
+        x = Axis(edges, np.ones(len(edges), bool), ticks=time_axis.ticks_of(layout, edges))
     order, whole = np.argsort(x.positions), True
     colours = iter(_colours(layout))
     for name, index in titled_values(layout, "hue"):
@@ -183,9 +187,18 @@ def draw_lines(
                 colour = next(colours)
             y = np.atleast_1d(panel[measure].isel(index).values).astype(np.float64)
             y[~np.isfinite(y) | (log & (y <= 0))] = np.nan
+            whole = whole and not (y % 1 > 0).any()
+            if layout.is_over_time:
+                axes.plot(
+                    x.positions.repeat(2)[1:-1],
+                    y.repeat(2),
+                    dashes,
+                    color=colour,
+                    label=wrapped(name),
+                )
+                continue
             line, known = order[x.joined[order]], np.pad(~np.isnan(y[order]), 1)
             marked = ~x.joined[order] | ~(known[:-2] | known[2:]) | (len(y) <= _MOST_MARKED_POINTS)
-            whole = whole and not (y % 1 > 0).any()
             axes.plot(x.positions[line], y[line], dashes, color=colour, label=wrapped(name))
             axes.plot(
                 x.positions[order[marked]],

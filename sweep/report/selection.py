@@ -1,6 +1,6 @@
 """Selections as they are typed on the command line (K=4, K=1,2 or p=0.1:0.5), or as a mapping."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,10 +12,17 @@ from queuesweep.errors import InputError, listed, refuse_unknown, shown
 
 def label(value: Any) -> str:
     """A coordinate's value as it is typed."""
+    if isinstance(value, np.datetime64):
+        return str(np.datetime_as_string(value, "auto"))
     value = value.item() if hasattr(value, "item") else value
     if isinstance(value, float):
         return "∞" if value == np.inf else f"{value:.6g}"
     return str(value).lower() if isinstance(value, bool) else str(value)
+
+
+def is_time(result: xr.Dataset, dim: Hashable) -> bool:
+    """Whether a dimension has the starts of intervals, or of a roster's steps."""
+    return dim in result.coords and "end" in result[dim].attrs
 
 
 def measures_of(result: xr.Dataset) -> list[str]:

@@ -17,6 +17,7 @@ _TERMS = {
     "service_level": "service level",
     "deadline_miss": "deadline misses",
     "lost": "loss",
+    "offered": "arrivals",
     "mean_wait": "mean wait",
     "mean_delay": "mean delay",
 }

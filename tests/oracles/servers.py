@@ -9,7 +9,10 @@ def exact(value):
 
 
 def measures(arrival, duration, own=None, *, K, N=math.inf, speed=1, patience=math.inf, **asked):
+    """K is a number, or a list with a `step`. `between` picks the time from one to another."""
     deadline, quantile = exact(asked.get("deadline", 0)), exact(asked.get("quantile", 0))
+    step, roster = exact(asked.get("step", math.inf)), K if isinstance(K, list) else [K]
+    low, high = map(exact, asked["between"]) if "between" in asked else (-math.inf, math.inf)
     coming = sorted(
         (
             dict(at=exact(at), needs=exact(needs) / exact(speed), limit=exact(min(limit, patience)))
@@ -19,31 +22,39 @@ def measures(arrival, duration, own=None, *, K, N=math.inf, speed=1, patience=ma
         ),
         key=lambda request: request["at"],
     )
-    requests, line, ends = list(coming), [], []
-    first, last = coming[0]["at"], coming[-1]["at"]
-    now, most, finished, busy_area, line_area = first, 0, 0, 0, 0
+    requests, line, ends = [request for request in coming if low <= request["at"] < high], [], []
+    now, last = coming[0]["at"], coming[-1]["at"]
+    most, finished, time, busy_area, line_area, staffed = 0, 0, 0, 0, 0, 0
+
+    def servers():
+        return roster[int(now // step) % len(roster)] if step < math.inf else K
+
     while coming or line or ends:
         giving_up = [request["at"] + request["limit"] for request in line]
-        then = min([*ends, *giving_up, *(request["at"] for request in coming[:1])])
-        elapsed = min(then, last) - min(now, last)
-        now, busy_area, line_area = (
-            then,
-            busy_area + len(ends) * elapsed,
-            line_area + len(line) * elapsed,
-        )
+        change = (now // step + 1) * step if step < math.inf else step
+        then = min([*ends, *giving_up, change, *(request["at"] for request in coming[:1])])
+        elapsed = max(min(then, last, high) - max(now, low), 0)
+        time, staffed = time + elapsed, staffed + servers() * elapsed
+        busy_area, line_area = busy_area + len(ends) * elapsed, line_area + len(line) * elapsed
+        most = max(most, len(ends) + len(line)) if now <= low < then else most
+        now = then
         # At one instant services end, then the impatient leave, and then someone arrives.
         if now in ends:
             ends.remove(now)
-            finished += now <= last
+            finished += low <= now <= last and now < high
+        elif now == change:
+            pass
         elif now in giving_up:
             request = line.pop(giving_up.index(now))
             request["wait"] = now - request["at"]
         elif len(ends) + len(line) < N:
             line.append(request := coming.pop(0))
-            request["delayed"], most = len(ends) == K, max(most, len(ends) + len(line))
+            request["delayed"] = len(ends) >= servers()
+            most = max(most, len(ends) + len(line)) if low <= now < high else most
         else:
+            most = max(most, N) if low <= now < high else most
             coming.pop(0)
-        while line and len(ends) < K:
+        while line and len(ends) < servers():
             request = line.pop(0)
             request["wait"] = now - request["at"]
             request["delay"] = request["wait"] + request["needs"]
@@ -51,26 +62,29 @@ def measures(arrival, duration, own=None, *, K, N=math.inf, speed=1, patience=ma
 
     admitted = [request for request in requests if "wait" in request]
     served = [request for request in requests if "delay" in request]
-    count, time = len(requests), (last - first) or math.nan
 
-    def covering(values):
-        return sorted(values)[max(math.ceil(quantile * len(values)), 1) - 1]
+    def covering(values, none):
+        return sorted(values)[max(math.ceil(quantile * len(values)), 1) - 1] if values else none
 
+    def per(total, count, none=math.nan):
+        return Fraction(total) / count if count else none
+
+    count = len(requests)
     return dict(
-        blocking=Fraction(count - len(admitted), count),
-        p_wait=Fraction(sum(request["delayed"] for request in admitted), count),
-        abandonment=Fraction(len(admitted) - len(served), count),
-        service_level=Fraction(sum(request["wait"] <= deadline for request in served), count),
-        wait_quantile=covering([r["wait"] if "delay" in r else math.inf for r in requests]),
-        mean_wait=sum(request["wait"] for request in admitted) / len(admitted),
-        max_wait=max(request["wait"] for request in admitted),
-        mean_delay=sum(r.get("delay", r["wait"]) for r in admitted) / len(admitted),
-        delay_quantile=covering([request["delay"] for request in served]),
-        deadline_miss=Fraction(sum(r["delay"] > deadline for r in served), len(served)),
-        throughput=finished / time,
-        mean_number=(busy_area + line_area) / time,
-        mean_waiting=line_area / time,
+        blocking=per(count - len(admitted), count, 0),
+        p_wait=per(sum(request["delayed"] for request in admitted), count, 0),
+        abandonment=per(len(admitted) - len(served), count, 0),
+        service_level=per(sum(request["wait"] <= deadline for request in served), count, 1),
+        wait_quantile=covering([r["wait"] if "delay" in r else math.inf for r in requests], 0),
+        mean_wait=per(sum(request["wait"] for request in admitted), len(admitted)),
+        max_wait=max((request["wait"] for request in admitted), default=0),
+        mean_delay=per(sum(r.get("delay", r["wait"]) for r in admitted), len(admitted)),
+        delay_quantile=covering([request["delay"] for request in served], math.nan),
+        deadline_miss=per(sum(r["delay"] > deadline for r in served), len(served)),
+        throughput=per(finished, time),
+        mean_number=per(busy_area + line_area, time),
+        mean_waiting=per(line_area, time),
         max_number=most,
-        utilization=busy_area / time / K,
+        utilization=min(per(busy_area, staffed, 1 if busy_area else math.nan), 1),
         offered=count,
     )

@@ -8,7 +8,8 @@ from oracles.slotted import ratio
 LINES = {"source": (0, 1, 2), "middle": (1, 0, 2), "destination": (1, 2, 0)}
 
 
-def tandem(lam, mu, alpha, beta, N, position="source", mu_profile=(1,)):
+def rules(lam, mu, alpha, beta, N, position="source", mu_profile=(1,)):
+    """The moves from a state, and the rate at which a station would serve in it."""
     line, room = LINES[position], (N, 1, 1)
 
     def rate(state, station):
@@ -28,6 +29,12 @@ def tandem(lam, mu, alpha, beta, N, position="source", mu_profile=(1,)):
                 )
                 yield following, mpf(lam) if sender is None else rate(state, sender)
 
+    return moves, rate
+
+
+def tandem(lam, mu, alpha, beta, N, position="source", mu_profile=(1,)):
+    line, room = LINES[position], (N, 1, 1)
+    moves, rate = rules(lam, mu, alpha, beta, N, position, mu_profile)
     law = Law((0, 0, 0), moves)
     blocking = mpf(law.mean(lambda state: state[line[0]] == room[line[0]]))
     throughput, number = law.mean(lambda state: rate(state, line[2])), law.mean(sum)

@@ -142,9 +142,10 @@ def _steps(
 ) -> None:
     """`now` and `following` change places at each step, and `lap` gains the chances before it."""
     keep_loops_rolled()
-    weights = band.weights
+    weights, first = band.weights, low - low % WIDTH
+    rest = first + (high + WIDTH - 1 - first) // BLOCK * BLOCK
     for _ in range(count):
-        for at in range(low - low % WIDTH, high, BLOCK):
+        for at in range(first, rest, BLOCK):
             a = b = c = d = lanes(0.0)
             for k in range(band.diagonals):
                 into, out = band.starts[k] + at, at - band.jumps[k]
@@ -156,6 +157,13 @@ def _steps(
             _arrive(band, rule, now, following, lap, at + WIDTH, b)
             _arrive(band, rule, now, following, lap, at + 2 * WIDTH, c)
             _arrive(band, rule, now, following, lap, at + 3 * WIDTH, d)
+        for at in range(rest, high, WIDTH):
+            a = lanes(0.0)
+            for k in range(band.diagonals):
+                a = fma(
+                    vector_at(weights, band.starts[k] + at), vector_at(now, at - band.jumps[k]), a
+                )
+            _arrive(band, rule, now, following, lap, at, a)
         now, following = following, now
 
 
