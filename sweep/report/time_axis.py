@@ -50,5 +50,9 @@ def label_of(layout: FigureLayout) -> str:
     units = wording.units_of(layout.result[layout.dim("x")])
     if _is_clock(layout):
         is_dated = "time" in layout.result.coords
-        return wording.axis_label("time", layout.result) if is_dated else "Time (hours:minutes)"
+        return (
+            wording.axis_label("time", layout.result)
+            if is_dated
+            else "Time from the start (hours:minutes)"
+        )
     return f"Time ({units})" if units else "Time"

@@ -1,6 +1,8 @@
 """The entries for a built-in model and for a user's chain, and their measures over time."""
 
+import contextlib
 import math
+import warnings
 from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -28,6 +30,7 @@ from queuesweep.kernels.machinery.schedules import (
     Scheduled,
     during,
 )
+from queuesweep.kernels.solvers.chains.checking import ChainState, Fault
 from queuesweep.kernels.solvers.chains.program import Program
 from queuesweep.kernels.solvers.chains.statement import Clock, Statement
 from queuesweep.kernels.solvers.transient.following import Course, Follower, Reward, resized
@@ -55,8 +58,23 @@ class _Task(NamedTuple):
 def follow_program(program: Program, out: Outputs, arguments: Mapping[str, Any]) -> None:
     """The kernel of a user's chain, whose weights are rates."""
     initial = np.zeros(1) if "initial" in program.parameters else arguments["initial"]
+    _warn_if_in_slots(Follower(program, False, arguments, arguments[TIMELINE], 1))
     task = _Task([], [name for name in program.measures if name in out], initial, None)
     _follow(program, False, _by_interval(out), np.arange(len(out["status"])), arguments, task)
+
+
+def _warn_if_in_slots(follower: Follower) -> None:
+    """Only a chain that also yields staying put can be told to be in slots."""
+    program, first = follower.program, np.zeros(1, np.int64)
+    point = follower.values(first, first).of_series(program, 0)
+    with contextlib.suppress(Fault), np.errstate(all="ignore"):
+        moves = [ChainState(program, n, 0, point).moves() for n in range(3)]
+        if len(moves[-1]) > 1 and all(math.isclose(sum(m.weight for m in own), 1) for own in moves):
+            warnings.warn(
+                f"the weights of {program.name} sum to 1, as chances in a slot do. Over time they "
+                "are taken as rates, which gives the same long run but a smoother way to it",
+                stacklevel=1,
+            )
 
 
 def follow_statement(
