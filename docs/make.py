@@ -27,6 +27,7 @@ from queuesweep.report.reference import measure_table, parameter_table
 DOCS = Path(__file__).parent
 # Each figure's study, and its options for `queuesweep plot`.
 FIGURES = {
+    "call-centre": ("call-centre", ""),
     "cell-link": ("cell-link", ""),
     "help-desk": ("help-desk", ""),
     "link-sizing": ("link-sizing", ""),
@@ -190,6 +191,10 @@ def limit_table():
         "your own chain's phases² × the levels that its moves span": 2**23,
         "slots of a trace": limits.TRACE_SLOTS,
         "requests in a log": limits.LOG_REQUESTS,
+        "steps of a schedule, and intervals": limits.STEPS,
+        "steps of a roster": limits.ROSTER_STEPS,
+        "horizon, in slots": limits.HORIZON_SLOTS,
+        "over time: states with mass × the moves and sums of each": MOST_CELLS,
         "time that a trace or a log spans, between the years 1700 and 2250": "285 years",
         "phases of a fit": 64,
         "links in a tree": limits.NODES,

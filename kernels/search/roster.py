@@ -107,10 +107,10 @@ class _Roster:
         self.ever_met[chosen] |= met[:, :, 0].any(axis=1)
         return met[:, :, 0], found
 
-    def _failures(self, ranks: Integers, *, recorded: bool) -> Flags:
+    def _failures(self, ranks: Integers) -> Flags:
         """The intervals that miss a target."""
         states: list[Floats] = []
-        extra = {CHECKPOINTS: states} if recorded and self.count > _FEW_STEPS else {}
+        extra: dict[str, Any] = {CHECKPOINTS: states} if self.count > _FEW_STEPS else {}
         failures = ~self.judged(ranks[None], self.helped, **extra)[0].all(axis=(0, 1))
         if not failures.any():
             self.checkpoints = states
@@ -145,7 +145,7 @@ class _Roster:
         unknown = 2 * self.top + 2
         failed, met = np.full(self.count, -1), np.full(self.count, unknown)
         while True:
-            fails = self._to_blame(ranks, self._failures(ranks, recorded=True))
+            fails = self._to_blame(ranks, self._failures(ranks))
             # What once met the targets can fail as its neighbours fall.
             reopened = fails & (ranks >= met)
             strides[reopened], met[reopened] = 1, unknown
@@ -216,7 +216,7 @@ class _Roster:
         """Some of these steps whose cuts can all be made."""
         while len(steps):
             trial = ranks - cuts * np.isin(np.arange(self.count), steps)
-            failed = np.flatnonzero(self._failures(trial, recorded=True))
+            failed = np.flatnonzero(self._failures(trial))
             if not len(failed):
                 break
             # Of the steps that are nearest to a failure, every other one is put back.

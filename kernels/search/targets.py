@@ -173,7 +173,7 @@ class Evaluator:
         """`points` ascend, `chosen` numbers the targets, and `also` names more measures to find."""
         met, scores, valid, found = self.judge(points, candidates, chosen, also, {})
         if self.intervals:  # the worst one counts
-            met, scores, valid = met.all(axis=-1), scores.max(axis=-1), valid[..., 0]
+            met, scores, valid = np.asarray(met.all(axis=-1)), scores.max(axis=-1), valid[..., 0]
         for row, index in enumerate(chosen):
             if self.targets[index].peaks:
                 # Before its peak such a measure can be infinite. Scores that fall as the capacity

@@ -38,7 +38,8 @@ class Steps:
 
     @property
     def length(self) -> float:
-        return multiples(self.step, max((array.shape[-1] for array in self.arrays), default=0))[-1]
+        count = max((array.shape[-1] for array in self.arrays), default=0)
+        return float(multiples(self.step, count)[-1])
 
     def source(self, name: str, timeline: Timeline) -> Stored:
         size = sum(array[..., 0].size for array in self.arrays) * timeline.pieces

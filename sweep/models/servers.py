@@ -69,7 +69,7 @@ def _over_time(model: Model, values: Mapping[str, Any], schedules: Schedules) ->
     """The log sets the horizon, and the schedules repeat through it."""
     every, in_seconds = every_of(values.get("every"), schedules)
     named = options_of(values.get("log"))
-    logs = [values.get("log")] if named is None else list(named.values())
+    logs: list[Any] = [values.get("log")] if named is None else list(named.values())
     if (
         not (schedules or every < math.inf)
         or not logs

@@ -243,8 +243,8 @@ def _draw_roster(roster: FigureLayout, options: PlotOptions) -> Figure:
             panel = layout.data.isel(column)
             axes.set_title(wrapped(title, 36, 3) * (layout is layouts[0]), fontsize="medium")
             draw_lines(axes, panel, layout, log, limits and _checked_range(limits, False))
-            for target in (target for target, measure in targets.items() if measure == name):
-                for level in np.unique(panel[target]):
+            for limit in (limit for limit, measure in targets.items() if measure == name):
+                for level in np.unique(panel[limit]):
                     axes.axhline(level, color="0.3", linestyle=":", linewidth=1)
         row[0].set_ylabel(wrapped(wording.capitalized(wording.term_of(result[name])), 24))
     for axes in grid[-1]:

@@ -27,7 +27,7 @@ def _is_clock(layout: FigureLayout) -> bool:
     """Seconds are hard to read once there are thousands."""
     return (
         wording.units_of(layout.result[layout.dim("x")]) == "s"
-        and np.ptp(edges_of(layout)) >= _HOUR
+        and float(np.ptp(edges_of(layout))) >= _HOUR
     )
 
 

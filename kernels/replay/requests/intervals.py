@@ -48,12 +48,12 @@ def overlaps(begin: Floats, end: Floats, bounds: Floats) -> tuple[Floats, Floats
     first = np.searchsorted(bounds[1:-1], begin, "right")
     last = np.maximum(np.searchsorted(bounds[1:-1], end, "left"), first)
     inside = np.bincount(first, np.minimum(end, bounds[first + 1]) - begin, count)
-    first, last, end = (values[last > first] for values in (first, last, end))
+    crosses = last > first
+    first, last, end = first[crosses], last[crosses], end[crosses]
     ending = np.bincount(last, minlength=count)
     through = (np.bincount(first + 1, minlength=count) - ending).cumsum()
-    return inside + np.bincount(last, end - bounds[last], count) + through * np.diff(
-        bounds
-    ), through + ending
+    inside = inside + np.bincount(last, end - bounds[last], count)
+    return inside + through * np.diff(bounds), (through + ending).astype(np.float64)
 
 
 def staffed(K: Floats, timeline: LogTimeline, times: Floats) -> Floats:

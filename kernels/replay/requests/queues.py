@@ -37,13 +37,14 @@ class Queues(NamedTuple):
 
 def queues_of(
     requests: Requests,
+    finer: float,
     K: Floats,
     N: Floats,
     speed: Floats,
     patience: Floats,
     deadline: Floats,
-    finer: float = 1.0,
 ) -> Queues:
+    """Their ticks are `finer` times as fine as they would otherwise be."""
     speeds, which = np.unique(speed, return_inverse=True)
     stretched, slowed = np.array([_as_ratio(requests, s) for s in speeds.tolist()])[which].T.copy()
     stretched, slowed = stretched * finer, slowed * finer

@@ -66,7 +66,7 @@ def servers(
     for place, (requests, base) in enumerate(zip(log.options, log.bases, strict=True)):
         if len(points := np.flatnonzero(places == place)):
             times = timeline_on(requests, base, timeline)
-            queues = queues_of(requests, *(values[points] for values in given), times.finer)
+            queues = queues_of(requests, times.finer, *(values[points] for values in given))
             rosters = Rosters(K[points], N[points]) if has_rosters else None
             if rosters:
                 _check_resolution(requests, times, queues)

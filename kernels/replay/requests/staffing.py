@@ -44,7 +44,7 @@ def _fewest(
     whole = timeline_on(requests, 0, None)
 
     def meets(K: int) -> bool:
-        queue = queues_of(requests, np.array([float(K)]), N, speed, patience, deadline)
+        queue = queues_of(requests, 1.0, np.array([float(K)]), N, speed, patience, deadline)
         playback = Playback(
             log, queue, whole, counting=bool(np.isfinite(queue.room[0])), in_full=False
         )

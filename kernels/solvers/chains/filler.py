@@ -185,10 +185,11 @@ def _compiled(program: Program) -> Callable[..., None]:
         ),
     )
     exec(compile(text, "<filler>", "exec"), scope)
+    fill = cast(FunctionType, scope["fill"])
     if getattr(numba.config, "DISABLE_JIT", False):
-        return cast(Callable[..., None], scope["fill"])
-    scope["fill"].__qualname__ += suffix
-    filler = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True)(scope["fill"])
+        return fill
+    fill.__qualname__ += suffix
+    filler = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True)(fill)
     with warnings.catch_warnings(action="ignore", category=numba.NumbaWarning):
         if program.is_built_in:
             kinds = numba.core.sigutils.normalize_signature(signature)[0]

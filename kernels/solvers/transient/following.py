@@ -57,13 +57,10 @@ class Follower:
     _memory: Floats = field(default_factory=lambda: np.zeros(0))
 
     def values(self, series: Integers, pieces: Integers) -> ParameterValues:
-        given = {name: during(self.arguments[name], series, pieces) for name in self._names}
+        names = self.program.parameters.keys() - {"N"}
+        given = {name: during(self.arguments[name], series, pieces) for name in names}
         given |= {name: v.options[0] for name, v in given.items() if isinstance(v, Traffic)}
         return ParameterValues.of(self.program, given | {"N": min(self.N, 2.0**53)}, len(series))
-
-    @property
-    def _names(self) -> list[str]:
-        return [name for name in self.program.parameters if name != "N"]
 
     def check_levels(self, series: Integers, levels: float, columns: int = 4) -> None:
         if levels * self.program.phases * columns > MOST_CELLS:
@@ -162,15 +159,18 @@ class _Walk:
         self.series, tiles, (begin, stop) = series[places], len(places), ends[:, places[:, 0]]
         occupied = np.flatnonzero(present.any(axis=0))[-1] // follower.program.phases
         self.progress = Progress(
-            present[places].transpose(0, 2, 1).reshape(tiles, -1),
-            *(begin.copy(), stop.copy(), np.zeros(tiles, np.int64)),
-            np.zeros((tiles, 2)),
+            present=present[places].transpose(0, 2, 1).reshape(tiles, -1),
+            span=begin.copy(),
+            stop=stop.copy(),
+            outcome=np.zeros(tiles, np.int64),
+            effort=np.zeros((tiles, 2)),
         )
         self.tally = Tally(
-            timeline.interval[begin],
-            np.zeros((tiles, intervals, len(OWN_SUMS) + 2 * len(rewards), self.lanes)),
-            np.zeros((tiles, intervals), np.int64),
-            *np.zeros((2, tiles, intervals, 0)),
+            first=timeline.interval[begin],
+            sums=np.zeros((tiles, intervals, len(OWN_SUMS) + 2 * len(rewards), self.lanes)),
+            reach=np.zeros((tiles, intervals), np.int64),
+            spent=np.zeros((tiles, intervals, 0)),
+            final=np.zeros((tiles, intervals, 0)),
         )
         self._make_room(series, occupied + _FIRST_LEVELS)
 
@@ -217,10 +217,14 @@ class _Walk:
             for sign, column in enumerate(chain.columns[name])
         ]
         table = Table(
-            weights.reshape(len(weights), -1, *weights.shape[3:]),
-            *(tiles, chain.phases, chain.down, chain.up),
-            *(self.levels > follower.N, follower.slotted),
-            np.array(summed, np.int64).reshape(-1, 3),
+            cells=weights.reshape(len(weights), -1, *weights.shape[3:]),
+            tiles=tiles,
+            phases=chain.phases,
+            down=chain.down,
+            up=chain.up,
+            closed=self.levels > follower.N,
+            slotted=follower.slotted,
+            rewards=np.array(summed, np.int64).reshape(-1, 3),
         )
         longest = (max(chain.up, chain.down) + 1) * chain.phases * self.lanes
         scratch = stepping.scratch_for(self.size, chain.first_reward + chain.phases - 1, longest)
@@ -256,6 +260,8 @@ class _Walk:
             dict(zip(OWN_SUMS, own, strict=True)),
             dict(zip(self.rewards, stated[::2] - stated[1::2], strict=True)),
             tally.reach.repeat(self.lanes, axis=0)[: self.count] // self.lanes,
-            *map(self._by_series, (tally.spent, tally.final, self.progress.present)),
+            self._by_series(tally.spent),
+            self._by_series(tally.final),
+            self._by_series(self.progress.present),
             self.progress.effort[:, stepping.WORK].repeat(self.lanes)[: self.count] / self.lanes,
         )

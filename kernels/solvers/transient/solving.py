@@ -36,7 +36,7 @@ from queuesweep.kernels.solvers.chains.statement import Clock, Statement
 from queuesweep.kernels.solvers.transient.following import Course, Follower, Reward, resized
 from queuesweep.kernels.solvers.transient.spans import AFTER, AT_END, BEFORE, NEGLIGIBLE, OWN_SUMS
 from queuesweep.kernels.solvers.transient.starts import backlogged, start_of
-from queuesweep.kernels.solvers.transient.waits import WAIT_MEASURES, Departure
+from queuesweep.kernels.solvers.transient.waits import WAIT_MEASURES, Setting
 
 # These rewards describe the state after a slot. All others count what happens in it.
 _OF_THE_STATE = ("number", "empty", "waiting")
@@ -45,7 +45,7 @@ _DISTRIBUTIONS = ("distribution", "final_distribution", "joint_distribution", "p
 _SERIES_THAT_CAN_GROW, _STATES_AT_ONCE = 8, 2**22
 
 # Gives the sums behind `WAIT_MEASURES` for one series, by interval.
-Waits = Callable[[Departure, Collection[str]], Mapping[str, Floats]]
+Waits = Callable[[Setting, Collection[str]], Mapping[str, Floats]]
 
 
 class _Task(NamedTuple):
@@ -167,7 +167,13 @@ def _fill(
         _fill_some(out, unstable, lambda own: _fill_unstable(own, follower, series[unstable], task))
     if unstable.all():
         return
-    series, present, first, initial = (a[~unstable] for a in (series, present, first, initial))
+    stable = ~unstable
+    series, present, first, initial = (
+        series[stable],
+        present[stable],
+        first[stable],
+        initial[stable],
+    )
     course = follower.follow(series, present, first, intervals, rewards, keeps_states)
     if CHECKPOINTS in follower.arguments:
         start = resized(present[:1], course.final.shape[2])
@@ -175,12 +181,10 @@ def _fill(
     waited: dict[str, Floats] = {}
     if task.waits and (wanted := out.keys() & WAIT_MEASURES):
         starts = zip(series.tolist(), present, first, course.reach, initial == CYCLE, strict=True)
-        each = [
-            task.waits(Departure(follower.arguments, follower.N, *own), wanted) for own in starts
-        ]
+        each = [task.waits(Setting(follower.arguments, follower.N, *own), wanted) for own in starts]
         waited = {name: np.stack([own[name] for own in each]) for name in each[0]}
     P = follower.program.phases
-    _fill_some(out, ~unstable, lambda own: _fill_stable(own, course, waited, task, P))
+    _fill_some(out, stable, lambda own: _fill_stable(own, course, waited, task, P))
 
 
 def _fill_some(out: Outputs, chosen: Flags, fill: Callable[[Outputs], None]) -> None:
@@ -240,7 +244,9 @@ def _fill_means(
         endless = unstable | np.isinf(waited["waiting"])
         part = {name: out[name] for name in ("status", *of_waits)}
         fill_measures(part, unstable=endless, offered=sums["offered"], **waited)
-    found = {name: sums[name] for name in ("offered", "final_number") if name in sums}
+    found: dict[str, Floats] = {
+        name: sums[name] for name in sums.keys() & {"offered", "final_number"}
+    }
     if "service_level" in out and "on_time" in waited:  # with no arrivals, none is late
         on_time, offered = np.broadcast_arrays(waited["on_time"], sums["offered"])
         share = np.divide(on_time, offered, out=np.ones(offered.shape), where=offered > 0)

@@ -40,7 +40,7 @@ def start_of(follower: Follower, series: Integers, initial: Floats) -> tuple[Flo
     present = np.zeros((len(series), max((chances.shape[1] for _, chances in found), default=1)))
     for places, chances in found:
         present[places, : chances.shape[1]] = chances
-    return present, ~present.any(axis=1)
+    return present, np.asarray(~present.any(axis=1))
 
 
 def _at_levels(follower: Follower, series: Integers, levels: Floats) -> Floats:

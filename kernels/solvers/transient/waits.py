@@ -44,8 +44,8 @@ _NEGLIGIBLE = 1e-22  # these measures may be off by 1e-8
 _NODES_PER_ROOT, _LEAST_NODES, _MOST_NODES = 3.4, 4, 10_000
 
 
-class Departure(NamedTuple):
-    """Where one series sets out from."""
+class Setting(NamedTuple):
+    """What the waits of one series need to know of it."""
 
     arguments: Mapping[str, Any]
     N: float
@@ -91,7 +91,7 @@ def _falling(shifts: _Shifts, shift: int, n: int) -> float:
     """The rate at which n present become fewer."""
     working = min(n, int(shifts.K[shift]))
     speed = shifts.mu_profile[max(min(working, len(shifts.mu_profile)) - 1, 0)]
-    return working * shifts.mu[shift] * speed + (n - working) * shifts.theta[shift]
+    return float(working * shifts.mu[shift] * speed + (n - working) * shifts.theta[shift])
 
 
 @inline
@@ -172,11 +172,8 @@ def _on_time(line: _Line, spans: _Spans, span: int, found: Floats, size: int, no
         return 0.0
     for n in range(size):
         cohort[n] = found[n * spans.stride] * _joining(spans, n) / total
-    return (
-        spans.lam[span]
-        * total
-        * _carry(line, size, spans.shift[span], now, spans.deadline[span])[0]
-    )
+    started = _carry(line, size, spans.shift[span], now, spans.deadline[span])[0]
+    return float(spans.lam[span] * total * started)
 
 
 @inline
@@ -278,9 +275,9 @@ def _waits(line: _Line, spans: _Spans, scratch: Scratch, sums: Floats) -> None:
             own[_ADMITTED] += lam * admitting
 
 
-def waits_of(departure: Departure, wanted: Collection[str]) -> dict[str, Floats]:
+def waits_of(setting: Setting, wanted: Collection[str]) -> dict[str, Floats]:
     """The sums behind the `wanted` measures, by interval."""
-    arguments, N, series, present, first, reach, is_cyclic = departure
+    arguments, N, series, present, first, reach, is_cyclic = setting
     timeline, stride = arguments[TIMELINE], 2 if {*wanted} - {"service_level"} else 1
     given = {"deadline": np.array([-1.0]), **arguments}
     lam, deadline, *staffing = (
@@ -303,18 +300,23 @@ def waits_of(departure: Departure, wanted: Collection[str]) -> dict[str, Floats]
     begin, stop = np.searchsorted(timeline.interval, [first, first + len(reach)])
     pieces, size = timeline.piece[begin:stop], int(reach.max())
     spans = _Spans(
-        *(timeline.cuts[begin : stop + 1], lam[pieces], deadline[pieces]),
-        *((is_last.cumsum() - is_last)[pieces], timeline.interval[begin:stop] - first),
-        *(reach, lam_profile, N, stride),
+        cuts=timeline.cuts[begin : stop + 1],
+        lam=lam[pieces],
+        deadline=deadline[pieces],
+        shift=(is_last.cumsum() - is_last)[pieces],
+        interval=timeline.interval[begin:stop] - first,
+        reach=reach,
+        lam_profile=lam_profile,
+        N=N,
+        stride=stride,
     )
     queue, ahead = scratch_for(size * stride, 4, stride), scratch_for(size, 2, 1)
     queue.jumps[:3], ahead.jumps[0] = (-stride, stride, 1), -1
     queue.work[START, queue.first :: stride][: min(size, len(present))] = present[:size]
     line = _Line(_Shifts(ends, K, mu, theta, mu_profile), ahead, np.zeros(2), np.zeros(1, np.int64))
     sums = np.zeros((len(reach), len(_SUMS)))
-    with heavy_work(
-        size * (spans.lam @ np.diff(spans.cuts) + 1000 * len(pieces)) > WORTH_COMPILING
-    ):
+    steps = float(spans.lam @ np.diff(spans.cuts)) + 1000 * len(pieces)
+    with heavy_work(size * steps > WORTH_COMPILING):
         _waits(line, spans, queue, sums)
     if line.failed[0]:
         raise InvalidSeries(
