@@ -18,6 +18,7 @@ from queuesweep.errors import byte_size
 from queuesweep.kernels.solvers.banded.distribution import MOST_KEPT_DOUBLES
 from queuesweep.kernels.solvers.banded.doubling import WIDEST_FOR_DOUBLING
 from queuesweep.kernels.solvers.bursty.limits import MOST_PHASES, WIDEST_BAND
+from queuesweep.kernels.solvers.transient.following import MOST_CELLS
 from queuesweep.models import MODELS
 from queuesweep.models.chains.definition import Chain
 from queuesweep.models.status import STATUSES

@@ -53,6 +53,28 @@ def assert_same_results(first, second):
         assert_same_bits(first[name], second[name])
 
 
+@pytest.mark.parametrize(
+    ("model", "given"),
+    [
+        ("geom", dict(p=qs.Schedule([0.9, 0.2], 75), s=[0.25, 0.6, 0.9], K=3, N=4)),
+        (
+            "mmc",
+            dict(
+                lam=qs.Schedule([2, 1], 0.5),
+                mu=1,
+                K=qs.Schedule([1, 2], 0.5),
+                N=4,
+                deadline=0.2,
+                measures=["service_level", "mean_wait"],
+            ),
+        ),
+        ("servers", dict(log=QUESTIONS["servers"]["log"], K=qs.Schedule([1, 4], 2))),
+    ],
+)
+def test_time_is_followed_the_same_both_ways(both_ways, model, given):
+    assert_same_results(*both_ways(lambda: qs.solve(model, **given)))
+
+
 def test_every_model_has_a_question():
     assert QUESTIONS.keys() == MODELS.keys()
 

@@ -18,7 +18,16 @@ from queuesweep.kernels.models.tandem import tandem
 from queuesweep.kernels.replay.lindley import each_queue
 from queuesweep.kernels.replay.rainflow import every_capacity
 from queuesweep.kernels.replay.sides import recorded
-from queuesweep.kernels.solvers import banded, delay, erlang, renewal, slotted, tree, upward
+from queuesweep.kernels.solvers import (
+    banded,
+    delay,
+    erlang,
+    renewal,
+    slotted,
+    transient,
+    tree,
+    upward,
+)
 from queuesweep.kernels.solvers import tandem as tandem_solver
 
 # The plain form of these two is a model's statement.
@@ -175,3 +184,10 @@ def test_reading_a_plain_form_loads_no_numba():
     names = ", ".join(package.__name__ for package in (replay, delay, tree))
     code = f"import sys, {names}; assert 'numba' not in sys.modules"
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_transient():
+    rates = np.diag([3.0] * 5, 1) + np.diag(np.minimum(np.arange(1.0, 6), 2), -1)
+    measures = ["final_distribution", "distribution"]
+    found = qs.solve("mmc", lam=qs.Schedule([3], 1.5), mu=1, K=2, N=5, measures=measures)
+    assert_close(found[measures].to_array()[:, 0], transient.plain_form(rates, np.eye(6)[0], 1.5))

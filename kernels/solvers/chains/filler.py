@@ -202,10 +202,13 @@ def _compiled(program: Program) -> Callable[..., None]:
 
 def is_worth_compiling(program: Program, cells: int) -> bool:
     """Whether to use the filler for so many cells. If not, Python gives the same bits."""
+    if program.is_built_in and (when := os.environ.get("QUEUESWEEP_COMPILE")) in (
+        "always",
+        "never",
+    ):
+        return when == "always"
     if program.digest in _FILLERS or not program.is_built_in:
         return True
-    if when := os.environ.get("QUEUESWEEP_COMPILE"):
-        return when != "never"
     is_slow = cells > _MOST_CELLS_BY_PYTHON or seconds_by_python[program.digest] > _MOST_SECONDS
     return is_slow or cache.holds(_file_name(program))
 
