@@ -41,6 +41,7 @@ from queuesweep.kernels.machinery.simd import (
     load,
     log10,
     narrow,
+    series_at_once,
     shifted,
     stack_strip_like,
     store,
@@ -276,7 +277,7 @@ def _compiled(in_wide: bool) -> Callable[..., None]:
         sums = stack_strip_like(number(1.0))
         for index in range(len(SUMS)):
             sums[index] = lanes(1.0)
-        for start in range(0, len(order), WIDTH):
+        for start in range(0, len(order), series_at_once()):
             points = tile(order, start, len(order))
             for index in needed:
                 value = load(given[2 * index], points)

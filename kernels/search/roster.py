@@ -118,13 +118,17 @@ class _Roster:
 
     def least(self) -> Integers:
         """For the targets that the top of the range meets. Higher ranks cannot help the others."""
+        ends_at_none = not self.search.candidates.rising and self.values(np.array(self.top)) == 0
         while True:
             met, found = self.judged(
                 np.full((1, self.count), self.top), self.helped, ["mean_number"]
             )
-            if not np.isnan(found["mean_number"]).all() or not self.top:
+            if self.top and ends_at_none and not met.all():
+                self.top, ends_at_none = self.top - 1, False  # with no server, much is undefined
+            elif self.top and np.isnan(found["mean_number"]).all():
+                self.top //= 2  # it makes no model, or one that is too slow to follow
+            else:
                 break
-            self.top //= 2  # it makes no model, or one that is too slow to follow
         if self.evaluator.refusal and np.isnan(found["mean_number"]).all():
             raise InvalidSeries(str(self.evaluator.refusal), np.array([self.point]))
         self.helped = np.flatnonzero(met.all(axis=(1, 2))).tolist()
@@ -138,12 +142,21 @@ class _Roster:
         guess = np.ceil(load + np.sqrt(load) / 4) - self.search.candidates.first
         ranks = guess if self.search.candidates.rising else np.full(self.count, self.top)
         strides = np.ceil(np.sqrt(load + 1) / 4).astype(np.int64)
-        return self._lowered(self._bisected(ranks.clip(0, self.top).astype(np.int64), strides))
+        lowest = np.append(np.zeros(self.count - 1, np.int64), self._others_need_the_last())
+        ranks = ranks.clip(lowest, self.top).astype(np.int64)
+        return self._lowered(self._bisected(ranks, lowest, strides))
 
-    def _bisected(self, ranks: Integers, strides: Integers) -> Integers:
+    def _others_need_the_last(self) -> bool:
+        """Whether no other step can make up for an empty last one, which may hold for ever."""
+        if self.count == 1 or self.values(np.array(0)) != 0 or not self.top:
+            return False
+        ranks = np.append(np.full(self.count - 1, self.top), 0)
+        return not self.judged(ranks[None], self.helped)[0][..., : self.first[-1]].all()
+
+    def _bisected(self, ranks: Integers, lowest: Integers, strides: Integers) -> Integers:
         """Each step gallops until it has a rank that fails and one that meets, and closes in."""
         unknown = 2 * self.top + 2
-        failed, met = np.full(self.count, -1), np.full(self.count, unknown)
+        failed, met = lowest - 1, np.full(self.count, unknown)
         while True:
             fails = self._to_blame(ranks, self._failures(ranks))
             # What once met the targets can fail as its neighbours fall.

@@ -42,12 +42,12 @@ def as_declared(attrs: Mapping[Any, Any]) -> tuple[str, str]:
 
 
 def _is_cf_coordinate(name: str, source: Source) -> bool:
-    """Whether a coordinate is text, dates or numbers, and in order if it is an axis's numbers."""
+    """Whether a coordinate is text, numbers or a schedule's dates. An axis must be in order."""
     # The sample of a listed axis is all of it. That of a generated one, which is in order, is its
     # two ends.
     values = (source.source if isinstance(source, Whole) else source).sample(WHOLE)
     if values.dtype.kind not in "biuf":
-        return values.dtype.kind in "UM"
+        return values.dtype.kind == "U" or (values.dtype.kind, name) == ("M", "time")
     if source.dims != (name,):
         return True
     return bool((values[1:] > values[:-1]).all() or (values[1:] < values[:-1]).all())

@@ -66,6 +66,8 @@ def evaluate(plan: Plan, block: Block, recycler: Recycler | None = None) -> Arra
 
 def fill(plan: Plan, block: Block, arrays: Arrays, origin: Block) -> None:
     """Computes a block into its place in `arrays`, which were allocated for the box `origin`."""
+    from queuesweep.kernels.machinery.jit.tiers import part_of_job  # Numba is slow to import
+
     sizes = sizes_of(block)
     scratch = sum(_scratch(field) for field in plan.fields.values())
     most = _SERIES_AT_ONCE if scratch == len(plan.fields) else _SERIES_WITH_TABLES
@@ -77,9 +79,10 @@ def fill(plan: Plan, block: Block, arrays: Arrays, origin: Block) -> None:
             for dim in plan.memory_order
         ]
         try:
-            _call_kernel(
-                plan, part, {name: part_of(array, where) for name, array in arrays.items()}
-            )
+            with part_of_job(math.prod(sizes_of(part).values()) / plan.points):
+                _call_kernel(
+                    plan, part, {name: part_of(array, where) for name, array in arrays.items()}
+                )
         except LimitError as error:
             raise InputError(str(error)) from None
 

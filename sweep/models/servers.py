@@ -89,7 +89,10 @@ def _over_time(model: Model, values: Mapping[str, Any], schedules: Schedules) ->
         ),
         default=0.0,
     )
-    end = covering("every", every) if every < math.inf else period
+    # Named schedules can differ in length, so each is laid out through the whole log.
+    are_named = any(isinstance(s.values, dict) for s in schedules.values())
+    end = covering("step", period) if are_named else period
+    end = covering("every", every) if every < math.inf else end
     if not period or any(schedule.values is None for schedule in schedules.values()):
         horizon = period or end
     else:

@@ -4,6 +4,7 @@ import datetime
 import functools
 import json
 import math
+import warnings
 from collections.abc import Mapping
 from typing import Any, ClassVar, Self
 
@@ -185,6 +186,13 @@ class Log:
             raise InputError(
                 f"{name} = {shown(length)} cuts the time from 0 to the log's end, {shown(last)}, "
                 f"into more than {limits.STEPS:,} intervals{advice * (2 * first > last)}"
+            )
+        if first > 1000 * max(last - first, length):
+            warnings.warn(
+                f"intervals count from time 0, but the log begins at {shown(first)}, so "
+                f"{int(first / length):,} of them are empty: give its times as dates, or take "
+                "its first time from every arrival",
+                stacklevel=1,
             )
         return math.floor(snapped(np.array(last / length))) + 1
 

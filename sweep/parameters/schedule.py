@@ -58,7 +58,7 @@ class Schedule:
     >>> import queuesweep as qs
     >>> rush = qs.Schedule([3, 6, 2], step=2)
     >>> qs.solve("mmc", lam=rush, mu=1, K=4).mean_number.values.round(2).tolist()
-    [1.73, 5.72, 6.24]
+    [1.74, 5.5, 6.36]
     """
 
     def __init__(

@@ -11,7 +11,7 @@ import xarray as xr
 
 from queuesweep.kernels.machinery.arrays import Floats
 from queuesweep.report import time_axis, wording
-from queuesweep.report.layout import FigureLayout
+from queuesweep.report.layout import FigureLayout, is_time
 from queuesweep.report.selection import label
 
 _LOSSES = ("blocking", "overflow", "overflow_infinite", "deadline_miss", "p_full", "lost")
@@ -177,7 +177,8 @@ def draw_lines(
     """
     x = axis_of(panel[layout.names["x"]] if "x" in layout.names else xr.DataArray([""]))
     if layout.is_over_time:
-        edges = time_axis.edges_of(layout)
+        steps = time_axis.steps_of(layout)
+        edges = np.unique(steps)
         x = Axis(edges, np.ones(len(edges), bool), ticks=time_axis.ticks_of(layout, edges))
     order, whole = np.argsort(x.positions), True
     colours = iter(_colours(layout))
@@ -189,13 +190,7 @@ def draw_lines(
             y[~np.isfinite(y) | (log & (y <= 0))] = np.nan
             whole = whole and not (y % 1 > 0).any()
             if layout.is_over_time:
-                axes.plot(
-                    x.positions.repeat(2)[1:-1],
-                    y.repeat(2),
-                    dashes,
-                    color=colour,
-                    label=wrapped(name),
-                )
+                axes.plot(*time_axis.staircase(steps, y), dashes, color=colour, label=wrapped(name))
                 continue
             line, known = order[x.joined[order]], np.pad(~np.isnan(y[order]), 1)
             marked = ~x.joined[order] | ~(known[:-2] | known[2:]) | (len(y) <= _MOST_MARKED_POINTS)
@@ -281,7 +276,7 @@ def draw_heat_map(axes: Any, panel: xr.Dataset, layout: FigureLayout, scale: Any
     """Draws a heat map, with contours if both axes are numeric. Returns its mesh."""
     from matplotlib import colors, ticker
 
-    x, y = (axis_of(panel[layout.names[role]]) for role in "xy")
+    x, y = (_cell_axis(panel, layout, role) for role in "xy")
     across, up = np.argsort(x.positions), np.argsort(y.positions)
     measure = panel[layout.measures[0]].transpose(layout.dim("y"), layout.dim("x"))
     z = measure.values[np.ix_(up, across)].astype(np.float64)
@@ -320,6 +315,15 @@ def draw_heat_map(axes: Any, panel: xr.Dataset, layout: FigureLayout, scale: Any
     format_axis(axes, "x", x)
     format_axis(axes, "y", y)
     return mesh
+
+
+def _cell_axis(panel: xr.Dataset, layout: FigureLayout, role: str) -> Axis:
+    """An interval is known by its start, but its cell is centred on its middle."""
+    name = layout.names[role]
+    if name != layout.dim(role) or not is_time(layout.result, name):
+        return axis_of(panel[name])
+    middles = time_axis.steps_of(layout, role).mean(axis=1)
+    return Axis(middles.astype(np.float64), np.ones(len(middles), bool))
 
 
 def _cell_edges(axis: Axis, order: np.typing.NDArray[np.intp]) -> Floats:

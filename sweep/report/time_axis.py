@@ -15,19 +15,25 @@ _TICK_SECONDS = [
 ]
 
 
-def edges_of(layout: FigureLayout) -> Floats:
-    """Where each step that is drawn begins, and where the last one ends."""
-    whole, starts = layout.result[layout.dim("x")], layout.data[layout.dim("x")].values
+def steps_of(layout: FigureLayout, role: str = "x") -> Floats:
+    """A row for each step that is drawn: where it begins, and where it ends."""
+    whole, starts = layout.result[layout.dim(role)], layout.data[layout.dim(role)].values
     every = layout.result.coords.get("every", np.inf) if whole.name == "interval" else np.inf
-    width = np.diff(whole.values).min() if whole.size > 1 else np.max(every)
-    return np.append(starts, min(starts[-1] + float(width), whole.attrs["end"]))
+    width = np.diff(np.sort(whole.values)).min() if whole.size > 1 else np.max(every)
+    return np.stack([starts, np.minimum(starts + float(width), whole.attrs["end"])], axis=1)
+
+
+def staircase(steps: Floats, values: Floats) -> tuple[Floats, Floats]:
+    """A line's x and y, which is broken where steps are left out."""
+    gaps = 2 + 2 * np.flatnonzero(~np.isclose(steps[1:, 0], steps[:-1, 1], rtol=1e-9, atol=0))
+    return np.insert(steps.ravel(), gaps, np.nan), np.insert(values.repeat(2), gaps, np.nan)
 
 
 def _is_clock(layout: FigureLayout) -> bool:
     """Seconds are hard to read once there are thousands."""
     return (
         wording.units_of(layout.result[layout.dim("x")]) == "s"
-        and float(np.ptp(edges_of(layout))) >= _HOUR
+        and float(np.ptp(steps_of(layout))) >= _HOUR
     )
 
 
@@ -37,7 +43,7 @@ def ticks_of(layout: FigureLayout, edges: Floats) -> dict[float, str]:
         return {}
     most = 4 if "col" in layout.names else 8
     step = next((s for s in _TICK_SECONDS if np.ptp(edges) <= most * s), _TICK_SECONDS[-1])
-    seconds = range(int(-(-edges[0] // step) * step), int(edges[-1]) + 1, step)
+    seconds = range(int(-(-edges.min() // step) * step), int(edges.max()) + 1, step)
     if "time" not in layout.result.coords:
         return {at: f"{at // _HOUR}:{at % _HOUR // 60:02}" for at in seconds}
     first = layout.result["interval"][0]

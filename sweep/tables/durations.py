@@ -54,6 +54,7 @@ def length_of(value: Any) -> Fraction | None:
     if isinstance(value, np.timedelta64) and not np.isnat(value):
         name, count = np.datetime_data(value.dtype)
         amount, unit = Fraction(int(value.astype(np.int64)) * count), unit_named(name)
+        unit = None if name == "M" else unit  # months, and not minutes
     elif isinstance(value, str) and (parts := _LENGTH.fullmatch(value)):
         amount, unit = Fraction(parts[1] or 1), unit_named(parts[2])
     else:

@@ -1,5 +1,6 @@
 """Tables with a row for each slot."""
 
+import contextlib
 from collections.abc import Sequence
 
 import numpy as np
@@ -12,9 +13,10 @@ from queuesweep.tables.cells import BadRow
 from queuesweep.tables.date_clock import DateClock, Term
 from queuesweep.tables.durations import SECOND, spelled
 from queuesweep.tables.joined import Arrays, Piece
-from queuesweep.tables.roles import are_intervals
+from queuesweep.tables.roles import Roles, are_intervals
 from queuesweep.tables.rows import Wanted
 from queuesweep.tables.series import Series
+from queuesweep.tables.terms import terms_of
 from queuesweep.tables.times import Clock, NumericClock
 
 
@@ -35,7 +37,7 @@ def values_by_slot(
         return {"values": values, **(readings if ordered and readings else {})}
 
     if clock:
-        wanted = Wanted([*places, clock.place], clock.place, totals=True)
+        wanted = Wanted([*places, *clock.places], clock.place, totals=True)
     else:
         labels = [p for p in range(len(table.header))[:20] if not p or not table.holds_numbers(p)]
         wanted = Wanted(places, labels=[*labels, places[0]], totals=True)
@@ -81,6 +83,10 @@ def _clock(table: Series, places: Sequence[int]) -> Clock | None:
     if len(dated) == 1:
         term = Term(dated, intervals=are_intervals(table.sample(dated[0])))
         return DateClock(table, [term], None, wraps=False)
+    if len(dated) == 2:  # a date, and beside it a time of day
+        with contextlib.suppress(InputError):
+            terms = terms_of(Roles(table, places, "time"), dated, None)
+            return DateClock(table, terms, None, wraps=False)
     return next((NumericClock(table, p, 1) for p in clocks if table.holds_numbers(p)), None)
 
 

@@ -29,6 +29,11 @@ def variant(name: str) -> Callable[[Function], Function]:
     return named
 
 
+def repays(faster: Callable[..., Any], seconds_saved: float) -> bool:
+    """Whether a `variant` that only saves time is worth its compilation. See `Entry.repays`."""
+    return cast(Entry, faster).repays(seconds_saved)
+
+
 def inline(function: Function) -> Function:
     """A step of a kernel that is inlined into its callers."""
     return cast(Function, Step(function, inlined=True))

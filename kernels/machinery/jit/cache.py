@@ -3,6 +3,7 @@
 Numba's own cache would miss a change in a callee, and trusts whatever it finds in its files.
 """
 
+import collections
 import contextlib
 import functools
 import hashlib
@@ -30,6 +31,7 @@ _SEAL_BYTES, _MARKS_PER_SECOND = 32, 100
 _SETTINGS = ("OPT", "BOUNDSCHECK", "DEBUGINFO_DEFAULT", "LOOP_VECTORIZE", "SLP_VECTORIZE")
 # If this many processes in turn leave no file, as on a full disk, waiting for more is of no use.
 _MOST_FAILURES = 2
+_unmarked: dict[str, float] = collections.defaultdict(float)  # marks that no file holds yet
 _log = logging.getLogger("queuesweep")
 
 
@@ -71,13 +73,25 @@ def holds(name: str) -> bool:
     return bool(_files(name))
 
 
-def seconds_interpreted(name: str, more: float = 0.0) -> float:
-    """By all processes that share the cache. A file's length counts it, so adding needs no lock."""
+def holds_any(prefix: str) -> bool:
+    """Whether it has a kernel, for arguments of whatever types."""
+    with contextlib.suppress(OSError):
+        return any(any(folder.glob(f"{prefix}-*.nbc")) for folder in folders().searched)
+    return False
+
+
+def seconds_lost(name: str, more: float = 0.0) -> float:
+    """For want of a compiled kernel, by all processes that share the cache.
+
+    A file's length counts it, so adding needs no lock.
+    """
+    marks, _unmarked[name] = divmod(_unmarked[name] + more * _MARKS_PER_SECOND, 1)
     if folder := folders().writable:
         with contextlib.suppress(OSError), (folder / f"{name}.spent").open("ab", 0) as tally:
-            tally.write(b"." * round(more * _MARKS_PER_SECOND))
+            tally.write(b"." * int(marks))
             return tally.tell() / _MARKS_PER_SECOND
-    return 0.0
+    _unmarked[name] += marks
+    return _unmarked[name] / _MARKS_PER_SECOND
 
 
 def provide(

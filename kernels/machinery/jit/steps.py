@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import operator
 import re
 import types
 from collections.abc import Callable, Iterator
@@ -13,6 +14,7 @@ import numpy as np
 from numba import extending
 
 from queuesweep.kernels.machinery.jit import time_limit
+from queuesweep.kernels.machinery.jit.pipeline import KernelCompiler
 
 PACKAGE = "queuesweep.kernels"
 # Kernels allocate nothing, so reference counting (`_nrt`) would only cost time in inner loops.
@@ -22,17 +24,18 @@ _SAVINGS = {"_nrt": False, "no_cfunc_wrapper": True}
 class Step:
     """Python calls the interpreted form, and Numba sees the compiled one."""
 
+    checked_range = staticmethod(time_limit.checked_range)
+
     def __init__(self, function: Any, *, inlined: bool) -> None:
         functools.update_wrapper(self, function)
         self.function, self.inlined = function, inlined
 
-    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
-        time_limit.check()
-        return self.interpreted(*arguments, **keywords)
+    # As a property, this puts no Python frame between a caller and the step.
+    __call__: Any = property(operator.attrgetter("interpreted"))
 
     @functools.cached_property
     def interpreted(self) -> Callable[..., Any]:
-        return self._copy(self.function.__globals__ | {"range": time_limit.checked_range})
+        return self._copy(self.function.__globals__ | {"range": self.checked_range})
 
     @functools.cached_property
     def callee(self) -> Any:
@@ -44,16 +47,30 @@ class Step:
             )
         return callee
 
-    @functools.cached_property
+    @property
     def digest(self) -> str:
-        return digest_of(_compiler_sources(), _described(self, (), {}))
+        return self._survey[0]
+
+    @property
+    def lines(self) -> int:
+        """The lines of code in this step and in all that it reaches."""
+        return self._survey[1]
+
+    @functools.cached_property
+    def _survey(self) -> tuple[str, int]:
+        seen: dict[Any, int] = {}
+        digest = digest_of(_compiler_sources(), _described(self, (), seen))
+        codes = [step.function.__code__ for step in seen if isinstance(step, Step)]
+        return digest, sum(len({line for *_, line in code.co_lines()}) for code in codes)
 
     def jitted(self, **savings: bool) -> Any:
         function = self._copy(self.function.__globals__)
         # Code cached by different processes is linked by name, so unlike closures need unlike ones.
         function.__qualname__ = f"{function.__name__}_{self.digest}"
         known = {name: value for name, value in (_SAVINGS | savings).items() if _is_option(name)}
-        return numba.njit(nogil=True, error_model="numpy", **known)(function)
+        return numba.njit(nogil=True, error_model="numpy", pipeline_class=KernelCompiler, **known)(
+            function
+        )
 
     def _copy(self, names: dict[str, Any]) -> types.FunctionType:
         source = self.function

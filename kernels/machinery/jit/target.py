@@ -32,3 +32,7 @@ def can_fuse() -> bool:
     """Whether a * b + c with one rounding is an instruction."""
     on_x86 = platform.machine().lower() in ("x86_64", "amd64")
     return not on_x86 or "+fma" in processor_features().split(",")
+
+
+# The lanes of one register. Two per vector would leave too few of them for the recursions.
+WIDTH = 8 if "+avx512f" in processor_features() else 4

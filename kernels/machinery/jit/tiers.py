@@ -3,10 +3,10 @@
 import contextlib
 import contextvars
 import functools
+import gc
 import logging
 import os
 import threading
-import time
 from collections.abc import Iterator
 from typing import Any
 
@@ -15,16 +15,25 @@ import numpy as np
 from numpy.typing import NDArray
 
 from queuesweep.kernels.machinery.jit import cache, time_limit
+from queuesweep.kernels.machinery.jit.gangs import in_gangs
 from queuesweep.kernels.machinery.jit.steps import PACKAGE, Step, described_type, digest_of
 
-# A kernel is interpreted for about as long as compiling it would take. A call counts as at least
-# `_LEAST_SECONDS`, since many quick ones foretell more, and arrays this large foretell a long one.
-SECONDS_BEFORE_COMPILING, _LEAST_SECONDS, _MOST_BYTES = 3.0, 0.005, 2**22
-# The same over all processes, so that a question asked again and again gets compiled too.
-SHARED_SECONDS_BEFORE_COMPILING = 10.0
+# A kernel is interpreted for about as long as compiling it would take: so much to start the
+# compiler, and so much for each line. A call counts as at least `_LEAST_SECONDS`, since many quick
+# ones foretell more.
+SECONDS_TO_START, SECONDS_PER_LINE, _LEAST_SECONDS = 0.7, 0.01, 0.005
+# Over all processes it may take this many times as long, so a question asked again is compiled too.
+_TIMES_OVER_ALL = 2
+# The parts of a job are not all alike, so they may run this far ahead of their share of the time.
+_SECONDS_OF_CREDIT = 0.5
+# A job may be spread over this many forms of a kernel, which would each have to be compiled.
+_FORMS_IN_A_JOB = 8
+# Arrays this large foretell a long call, unless it takes its tiles in gangs.
+_MOST_BYTES = 2**22
 
 being_compiled: list["Entry"] = []
 _heavy = contextvars.ContextVar("heavy", default=False)
+_share = contextvars.ContextVar("share", default=1.0)
 _log = logging.getLogger("queuesweep")
 
 
@@ -38,6 +47,16 @@ def heavy_work(plainly: bool = True) -> Iterator[None]:
         _heavy.reset(token)
 
 
+@contextlib.contextmanager
+def part_of_job(share: float) -> Iterator[None]:
+    """Says how much of a job this is, so that its time foretells that of the whole."""
+    token = _share.set(share * _share.get())
+    try:
+        yield
+    finally:
+        _share.reset(token)
+
+
 def _arrays_in(value: Any) -> Iterator[NDArray[Any]]:
     if isinstance(value, np.ndarray):
         yield value
@@ -47,18 +66,20 @@ def _arrays_in(value: Any) -> Iterator[NDArray[Any]]:
 
 
 class Entry(Step):
+    checked_range = staticmethod(time_limit.paced_range)
+
     def __init__(self, function: Any, variant: str = "") -> None:
         super().__init__(function, inlined=False)
         self.home = function.__module__.removeprefix(f"{PACKAGE}.")
         self.title = ".".join(filter(None, (self.home, function.__name__, variant)))
-        self.seconds_left, self.is_compiled = SECONDS_BEFORE_COMPILING, False
+        self.takes_gangs = "series_at_once" in function.__code__.co_names
+        self.seconds_spent, self.credit, self.is_compiled = 0.0, _SECONDS_OF_CREDIT, False
         self._interpreting, self._compiling = threading.RLock(), threading.RLock()
 
     def __call__(self, *arguments: Any) -> Any:
         when = os.environ.get("QUEUESWEEP_COMPILE")
         if when == "never" or _jit_is_disabled():
-            with np.errstate(all="ignore"):
-                return self.interpreted(*arguments)
+            return self._interpret(arguments)
         if not self.is_compiled:
             with self._interpreting:
                 if when != "always" and (name := self._name_if_small(arguments)):
@@ -68,24 +89,51 @@ class Entry(Step):
                 self.is_compiled = self.dispatcher is not None
         return self.dispatcher(*arguments)
 
+    @property
+    def seconds_to_compile(self) -> float:
+        return SECONDS_TO_START + SECONDS_PER_LINE * self.lines
+
+    def repays(self, seconds_saved: float) -> bool:
+        """Whether to call this faster form of another kernel, which would save so much time.
+
+        It is compiled once the savings that all processes have forgone would have paid for that,
+        or if this job alone would pay many times over.
+        """
+        when, name = os.environ.get("QUEUESWEEP_COMPILE"), f"{self.title}-{self.digest}"
+        if when in ("always", "never") or self.is_compiled or cache.holds_any(name):
+            return when != "never"
+        foreseen = seconds_saved / _share.get() / _FORMS_IN_A_JOB
+        if max(foreseen, cache.seconds_lost(name, seconds_saved)) > self.seconds_to_compile:
+            self.is_compiled = self.dispatcher is not None
+        return self.is_compiled
+
+    def _interpret(self, arguments: tuple[Any, ...]) -> Any:
+        series = 0
+        if self.takes_gangs:
+            series = len(arguments[self.function.__code__.co_varnames.index("order")])
+        shared = sum(array.nbytes for array in _arrays_in(arguments) if len(array) < series)
+        with in_gangs(series, shared), np.errstate(all="ignore"):
+            return self.interpreted(*arguments)
+
     def _name_if_small(self, arguments: tuple[Any, ...]) -> str | None:
-        """The name that the cache lacks, if this call would not repay compiling."""
-        size = sum(array.nbytes for array in _arrays_in(arguments))
-        if self.is_compiled or _heavy.get() or self.seconds_left <= 0 or size > _MOST_BYTES:
+        """The name that the cache lacks, if this call may not repay compiling."""
+        size = 0 if self.takes_gangs else sum(array.nbytes for array in _arrays_in(arguments))
+        if self.is_compiled or _heavy.get() or size > _MOST_BYTES:
             return None
         name = self._file_name(tuple(map(numba.typeof, arguments)))
-        repays = (
-            cache.holds(name) or cache.seconds_interpreted(name) > SHARED_SECONDS_BEFORE_COMPILING
-        )
-        return None if repays else name
+        lost = max(self.seconds_spent, cache.seconds_lost(name) / _TIMES_OVER_ALL)
+        return None if cache.holds(name) or lost >= self.seconds_to_compile else name
 
     def _attempt(self, name: str, arguments: tuple[Any, ...]) -> tuple[bool, Any]:
         """A call that does not finish leaves its arguments as they were."""
         before = [(array, array.copy()) for array in _arrays_in(arguments)]
-        started = time.thread_time()
+        self.credit += self.seconds_to_compile * _share.get()
+        started = time_limit.now()
         try:
-            with time_limit.allowing(self.seconds_left), np.errstate(all="ignore"):
-                return True, self.interpreted(*arguments)
+            with time_limit.allowing(
+                min(self.credit, self.seconds_to_compile - self.seconds_spent)
+            ):
+                return True, self._interpret(arguments)
         except Exception:  # Python also raises where machine code goes on, as for 1.0 / 0.0
             _log.debug("Stopped interpreting %s", self.title, exc_info=True)
             for array, copy in before:
@@ -93,19 +141,25 @@ class Entry(Step):
                     array[...] = copy
             return False, None
         finally:
-            spent = time.thread_time() - started
-            self.seconds_left -= max(spent, _LEAST_SECONDS)
-            cache.seconds_interpreted(name, more=spent)
+            spent = time_limit.now() - started
+            self.seconds_spent += max(spent, _LEAST_SECONDS)
+            self.credit -= spent
+            cache.seconds_lost(name, spent)
 
     def _file_name(self, kinds: tuple[Any, ...]) -> str:
-        return f"{self.title}-{digest_of(self.digest, *map(described_type, kinds))}"
+        return f"{self.title}-{self.digest}-{digest_of(*map(described_type, kinds))[:8]}"
 
     @contextlib.contextmanager
     def _noted(self) -> Iterator[None]:
+        """The compiler makes so many objects that looking for garbage would slow it by a tenth."""
+        was_collecting = gc.isenabled()
+        gc.disable()
         being_compiled.append(self)
         try:
             yield
         finally:
+            if was_collecting:
+                gc.enable()
             being_compiled.remove(self)
 
     @functools.cached_property

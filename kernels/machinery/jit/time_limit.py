@@ -7,43 +7,61 @@ import threading
 import time
 from collections.abc import Iterable, Iterator
 
-_TURNS_BETWEEN_LOOKS = 64
+_TURNS_BETWEEN_LOOKS, _SECONDS_BETWEEN_LOOKS = 64, 0.01
+# A loop may fall this far behind its pace, since its turns are not all alike.
+_SECONDS_BEHIND = 0.2
 
 
 class OverdueError(Exception):
-    """The time allowed is spent."""
+    """The time allowed is spent, or plainly will be."""
 
 
 class _Clock(threading.local):
-    # A thread's own time is slow to read, and cannot pass faster than the wall clock's.
-    next_look = last_moment = math.inf
+    # A thread's own time is slow to read, so the wall clock says when to look at it.
+    next_look = math.inf
+    limit = math.inf  # for the whole call
+    due = math.inf  # for the turn at hand
+    excused = 0.0
 
 
 _clock = _Clock()
 
 
+def now() -> float:
+    return time.thread_time() - _clock.excused
+
+
 def check() -> None:
     if time.perf_counter() > _clock.next_look:
-        left = _clock.last_moment - time.thread_time()
-        if left <= 0:
+        if now() > min(_clock.limit, _clock.due + _SECONDS_BEHIND):
             raise OverdueError
-        _clock.next_look = time.perf_counter() + left
+        _clock.next_look = time.perf_counter() + _SECONDS_BETWEEN_LOOKS
 
 
 @contextlib.contextmanager
 def allowing(seconds: float) -> Iterator[None]:
-    _clock.next_look = time.perf_counter() + seconds
-    _clock.last_moment = time.thread_time() + seconds
+    _clock.next_look = time.perf_counter()
+    _clock.limit = _clock.due = now() + seconds
     try:
         yield
     finally:
-        _clock.next_look = _clock.last_moment = math.inf
+        _clock.next_look = _clock.limit = _clock.due = math.inf
 
 
-def _stretches(turns: range) -> Iterator[range]:
-    for first in range(0, len(turns), _TURNS_BETWEEN_LOOKS):
+@contextlib.contextmanager
+def excused() -> Iterator[None]:
+    """For work that is done once, and so says nothing of the time still to come."""
+    started = time.thread_time()
+    try:
+        yield
+    finally:
+        _clock.excused += time.thread_time() - started
+
+
+def _stretches(turns: range, length: int) -> Iterator[range]:
+    for first in range(0, len(turns), length):
         check()
-        yield turns[first : first + _TURNS_BETWEEN_LOOKS]
+        yield turns[first : first + length]
 
 
 def checked_range(*bounds: int) -> Iterable[int]:
@@ -51,4 +69,20 @@ def checked_range(*bounds: int) -> Iterable[int]:
     turns = range(*bounds)
     if len(turns) <= _TURNS_BETWEEN_LOOKS:
         return turns
-    return itertools.chain.from_iterable(_stretches(turns))
+    return itertools.chain.from_iterable(_stretches(turns, _TURNS_BETWEEN_LOOKS))
+
+
+def _paced(turns: range) -> Iterator[range]:
+    start, end, done = now(), _clock.due, 0
+    try:
+        for stretch in _stretches(turns, min(len(turns) // 16 + 1, _TURNS_BETWEEN_LOOKS)):
+            done += len(stretch)
+            _clock.due = start + (end - start) * done / len(turns)
+            yield stretch
+    finally:
+        _clock.due = end
+
+
+def paced_range(*bounds: int) -> Iterable[int]:
+    """Gives each turn its share of the time left, so a loop that cannot finish stops early."""
+    return itertools.chain.from_iterable(_paced(range(*bounds)))

@@ -101,6 +101,7 @@ def minimum(emit: Emitter, a: Real, b: Real) -> Lanes:
 
 
 def _across(emit: Emitter, comparison: str, value: Value) -> Value:
+    value = emit.over_gang(value, lambda a, b: _extreme(emit, comparison, a, b))
     distance = WIDTH // 2
     while distance:
         swapped = emit.shuffle(value, value, [lane ^ distance for lane in range(WIDTH)])
@@ -122,7 +123,7 @@ def lowest(emit: Emitter, value: Real) -> float:
 
 @primitive
 def any_lane(emit: Emitter, mask: Mask) -> bool:
-    return cast(bool, emit.count_is("!=", mask, 0))
+    return cast(bool, emit.over_gang(emit.count_is("!=", mask, 0), emit.builder.or_))
 
 
 @primitive

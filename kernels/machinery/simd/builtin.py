@@ -14,7 +14,7 @@ from queuesweep.kernels.machinery.jit.target import processor_features, processo
 from queuesweep.kernels.machinery.simd.emitter import Value, index
 
 ADDRESS = ir.IntType(8).as_pointer()
-_FASTCALL = 0x80
+_FASTCALL, _COLLECTED = 0x80, 1 << 14  # flags of a function and of a class
 _LAYOUT = ir.FunctionType(ADDRESS, [ADDRESS, ADDRESS.as_pointer(), ir.IntType(64)])
 _new_function = ctypes.PYFUNCTYPE(ctypes.py_object, *[ctypes.c_void_p] * 3)(
     ("PyCFunction_NewEx", ctypes.pythonapi)
@@ -65,9 +65,10 @@ class Builtin:
         self.call("Py_IncRef", ir.VoidType(), address := self._address_of(item))
         return address
 
-    def allocated(self, kind: type, length: int) -> Value:
-        """A new object of a class with a length, such as `bytes`."""
-        made = self.call("PyType_GenericAlloc", ADDRESS, self._address_of(kind), index(length))
+    def allocated(self, kind: type, length: Value) -> Value:
+        """A new object of a class with a length, such as `bytes`. Its contents are not zeroed."""
+        maker = "_PyObject_GC_NewVar" if kind.__flags__ & _COLLECTED else "_PyObject_NewVar"
+        made = self.call(maker, ADDRESS, self._address_of(kind), length)
         with self.builder.if_then(self.builder.icmp_unsigned("==", made, ADDRESS(None))):
             self.builder.ret(made)
         return made

@@ -33,6 +33,29 @@ def index(value: int) -> Value:
 class Emitter:
     def __init__(self, builder: Any) -> None:
         self.builder = builder
+        # Which tile of a gang is at hand, and of how many. Compiled code takes tiles singly: see
+        # `jit.gangs`.
+        self.member: Value = index(0)
+        self.count: Value = index(1)
+
+    def strip_at(self, memory: Value, kind: ir.Type) -> Value:
+        """The strips of a gang are interleaved, so that an operation reads one run of memory."""
+        return self.builder.gep(self.builder.bitcast(memory, kind.as_pointer()), [self.member])
+
+    def item_of(self, strip: Value, position: Value) -> Value:
+        return self.builder.gep(strip, [self.builder.mul(position, self.count)])
+
+    def run_of(self, strip: Value, start: Value) -> Value:
+        """The address of `WIDTH` of a strip's items, side by side."""
+        return self.item_of(strip, start)
+
+    def own_start(self, start: Value, _stop: Value) -> Value:
+        """The first series of this tile, from that of its gang."""
+        return start
+
+    def over_gang(self, value: Value, _combine: Callable[[Value, Value], Value]) -> Value:
+        """Combines a value of this tile with those of the tiles before it."""
+        return value
 
     def call(self, name: str, *values: Value) -> Value:
         kind = ir.FunctionType(REAL, [REAL] * len(values))

@@ -9,15 +9,18 @@ from typing import cast
 
 import numpy as np
 from llvmlite import ir
+from numba import types
 from numba.core import cgutils
 
 from queuesweep.kernels.machinery.arrays import Floats, Integers, Statuses
+from queuesweep.kernels.machinery.jit.gangs import gang
 from queuesweep.kernels.machinery.simd.emitter import Emitter, Value, index
-from queuesweep.kernels.machinery.simd.primitive import primitive
+from queuesweep.kernels.machinery.simd.primitive import primitive, teach
 from queuesweep.kernels.machinery.simd.types import (
     BITS,
     REAL,
     SERIES,
+    STACK_LENGTH,
     WHOLE,
     WIDTH,
     Lanes,
@@ -28,7 +31,6 @@ from queuesweep.kernels.machinery.simd.types import (
     Tile,
 )
 
-STACK_LENGTH = 64
 _COUNTING = ir.Constant(WHOLE, list(range(WIDTH)))
 _ALL_LANES = ir.Constant(BITS, [1] * WIDTH)
 _VOID = ir.VoidType()
@@ -121,10 +123,18 @@ def _tile(emit: Emitter, rows: Value, first: Value) -> Value:
     )
 
 
+def series_at_once() -> int:
+    """How many series `tile` takes: `WIDTH`, or a whole gang's. See `jit.gangs`."""
+    return gang.tiles * WIDTH
+
+
+teach(series_at_once, lambda _: (types.int64(), lambda _emit: index(WIDTH)))
+
+
 @primitive
 def tile(emit: Emitter, order: Integers, start: int, stop: int) -> Tile:
     """The series `order[start:stop]`, as many as fit."""
-    builder = emit.builder
+    builder, start = emit.builder, emit.own_start(start, stop)
     places = emit.smaller(
         builder.add(emit.splat(start), _COUNTING), emit.splat(builder.sub(stop, index(1)))
     )
@@ -172,7 +182,7 @@ def store_columns(
     emit: Emitter, out: Floats, series: Tile, first: int, source: Strip[Lanes], start: int
 ) -> None:
     """`store` for `WIDTH` columns at once, transposed so that each series gets one vector."""
-    target, columns = _Column(emit, out, series, first), emit.builder.gep(source, [start])
+    target, columns = _Column(emit, out, series, first), emit.run_of(source, start)
     with emit.builder.if_then(target.wanted):
         emit.outlined(_transposed, _VOID, target.start, target.stride, target.rows, columns)
 
@@ -211,8 +221,8 @@ def workspace(strips: int, length: int, *, wide: bool = False) -> Floats:
 
 def _row(emit: Emitter, work: Value, number: Value, kind: Value) -> Value:
     builder = emit.builder
-    start = builder.gep(work.data, [builder.mul(number, builder.extract_value(work.shape, 1))])
-    return builder.bitcast(start, kind.as_pointer())
+    length = builder.mul(builder.extract_value(work.shape, 1), emit.count)
+    return emit.strip_at(builder.gep(work.data, [builder.mul(number, length)]), kind)
 
 
 @primitive

@@ -40,11 +40,11 @@ def _instruction(name: str, *leading: str) -> Callable[..., Value]:
 
 
 def _load(emit: Emitter, strip: Value, position: Value) -> Value:
-    return emit.builder.load(emit.builder.gep(strip, [position]), align=8)
+    return emit.builder.load(emit.item_of(strip, position), align=8)
 
 
 def _store(emit: Emitter, strip: Value, position: Value, value: Value) -> None:
-    emit.builder.store(value, emit.builder.gep(strip, [position]), align=8)
+    emit.builder.store(value, emit.item_of(strip, position), align=8)
 
 
 for _name, _code in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
@@ -78,14 +78,15 @@ def _reflected(perform: Callable[..., Any]) -> Callable[..., Any]:
     return lambda second, first: perform(first, second)
 
 
-for _function in {function for function, _ in _RULES}:
+_COUNTS = {function: len(signature.args) for (function, _), (signature, _) in _RULES.items()}
+for _function, _count in _COUNTS.items():
     teach(_function, _own_rule := functools.partial(_rule_for, _function), VectorType)
-    _name, _perform = _function.__name__.rstrip("_"), operation(_own_rule)
+    _name, _perform = _function.__name__.rstrip("_"), operation(_own_rule, _count)
     if hasattr(operator, f"__{_name}__"):
         setattr(Boxed, f"__{_name}__", _perform)
     if hasattr(int, f"__r{_name}__"):
         setattr(Boxed, f"__r{_name}__", _reflected(_perform))
-_multiply_add = operation(functools.partial(_rule_for, multiply_add))
+_multiply_add = operation(functools.partial(_rule_for, multiply_add), 3)
 
 
 def _convert(context: Any, builder: Any, source: Any, target: Any, value: Value) -> Value:

@@ -76,7 +76,7 @@ def primitive(
             return None
         return known[hints["return"]](*kinds), generate
 
-    function = operation(rule)
+    function = operation(rule, len(parameters))
     for attribute in ("__module__", "__name__", "__qualname__", "__doc__"):
         setattr(function, attribute, getattr(generate, attribute))
     teach(function, rule)

@@ -9,10 +9,9 @@ from llvmlite import ir
 from numba import extending, types
 from numba.core.typeconv import Conversion
 
-from queuesweep.kernels.machinery.jit.target import processor_features
+from queuesweep.kernels.machinery.jit.target import WIDTH as WIDTH
 
-# One register. Two per vector would leave too few of them for the recursions.
-WIDTH = 8 if "+avx512f" in processor_features() else 4
+STACK_LENGTH = 64  # of a strip on the stack
 
 REAL = ir.VectorType(ir.DoubleType(), WIDTH)
 WHOLE = ir.VectorType(ir.IntType(64), WIDTH)

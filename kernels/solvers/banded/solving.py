@@ -17,6 +17,7 @@ from queuesweep.kernels.machinery.arrays import (
     take,
 )
 from queuesweep.kernels.machinery.gth.matrices import ACROSS, Form
+from queuesweep.kernels.machinery.jit import repays
 from queuesweep.kernels.machinery.precision import DECLINED, solve_with_fallback
 from queuesweep.kernels.machinery.scaled import Scaled
 from queuesweep.kernels.solvers.banded import levels
@@ -32,6 +33,7 @@ from queuesweep.kernels.solvers.banded.upward_pass import TABLE_DOUBLES, UpwardP
 
 # Lanes run across series while a ring of this many entries, at most, stays in the cache.
 _LARGEST_RING_ACROSS = 600
+_SECONDS_SAVED = 1e-8  # by that, for each entry of a level
 # A level of at most this many entries is unrolled, if there are the second number of them to solve.
 _LARGEST_UNROLLED, _LEVELS_WORTH_UNROLLING = 64, 2**18
 # A variance that is a difference of moments may lose this factor of its accuracy.
@@ -90,6 +92,11 @@ def _solve_in_batches(
             status[extreme], rows = DECLINED, rows[~extreme[rows]]
         P = chain.phases + method.restarts
         across = len(rows) > max(2, P // 4) and P * chain.up * chain.down <= _LARGEST_RING_ACROSS
+        if across:
+            entries = len(rows) * min(N.max(), 4096) * P * P * (chain.up + chain.down + 1)
+            across = repays(
+                levels.compiled(Form(method.wide, True), None), entries * _SECONDS_SAVED
+            )
         tabulator = Tabulator(chain, Form(method.wide, across), method.restarts)
         tabled = min(N.max(), 2048 if chain.repeats_from is None else chain.repeats_from) + 1
         doubles = P * tabulator.columns * (tabled + kept_levels)

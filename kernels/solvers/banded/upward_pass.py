@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from queuesweep.kernels.machinery.arrays import Flags, Floats, Integers
+from queuesweep.kernels.machinery.jit import repays
 from queuesweep.kernels.machinery.rescaling import UNIT_BITS
 from queuesweep.kernels.machinery.scaled import Scaled
 from queuesweep.kernels.solvers.banded import levels
@@ -27,6 +28,7 @@ NEVER = -1.0  # a capacity at which nothing is truncated
 # Three chances this small have a product that a double still holds.
 _LEAST_CHANCE = 2.0**-330
 _LEAST_TIME = 2.0**-50
+_SECONDS_SAVED = 3e-8  # by unrolling, for each level of a series
 
 
 @dataclass
@@ -76,7 +78,11 @@ class UpwardPass:
         work = Matrices.zeros(form, 1, 2 * P + 1, (shape.down + 1 + shape.up) * P + shape.rewards)
         history, kept = (self.history, self.history.rows // P) if self.history else (truncations, 0)
         parts = (self.ring, self.carried, capacities, truncations, history, work)
-        kernel = levels.compiled(form, shape if self.unrolled and not self.floor else None)
+        kernel = levels.compiled(form, None)
+        if self.unrolled and not self.floor:
+            saved = self.series.size * (last - self.level) * _SECONDS_SAVED
+            unrolled = levels.compiled(form, shape)
+            kernel = unrolled if repays(unrolled, saved) else kernel
         at_once = max(TABLE_DOUBLES // (self.series.size * P * self.tabulator.columns), 1)
         repeating = last if chain.repeats_from is None else min(chain.repeats_from, last)
         first = self.level

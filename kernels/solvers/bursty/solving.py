@@ -13,6 +13,7 @@ from queuesweep.kernels.machinery.arrays import (
     slack,
     take,
 )
+from queuesweep.kernels.machinery.jit.tiers import part_of_job
 from queuesweep.kernels.machinery.laws import tail_sums
 from queuesweep.kernels.machinery.measures import fill_measures
 from queuesweep.kernels.machinery.processes import Process, Traffic, combinations
@@ -60,11 +61,12 @@ def _solve(
         own = (
             out if in_place else {k: np.zeros(shape + v.shape[2:], v.dtype) for k, v in out.items()}
         )
-        if own.keys() - {"status", *DELAY_MEASURES}:
-            _fill_means(own, queue, own_N)
-        if own.keys() & DELAY_MEASURES:
-            tagged = functools.partial(_tagged_arrival, queue)
-            solve_delays(own, own_N, tagged, queue.phases, **take(delay, series))
+        with part_of_job(own["status"].size / out["status"].size):
+            if own.keys() - {"status", *DELAY_MEASURES}:
+                _fill_means(own, queue, own_N)
+            if own.keys() & DELAY_MEASURES:
+                tagged = functools.partial(_tagged_arrival, queue)
+                solve_delays(own, own_N, tagged, queue.phases, **take(delay, series))
         if not in_place:
             for name, values in own.items():
                 out[name][series, columns] = values

@@ -64,6 +64,7 @@ class Statement:
 
     def reward(self, function: Reward) -> Reward:
         self.rewards[function.__name__] = function
+        self.program.cache_clear()
         return function
 
     @functools.cached_property

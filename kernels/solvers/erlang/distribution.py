@@ -8,7 +8,6 @@ import math
 from queuesweep.kernels.machinery.arrays import Floats, Integers
 from queuesweep.kernels.machinery.jit import inline, kernel
 from queuesweep.kernels.machinery.simd import (
-    WIDTH,
     Lanes,
     Wide,
     highest,
@@ -16,6 +15,7 @@ from queuesweep.kernels.machinery.simd import (
     lanes,
     load,
     narrow,
+    series_at_once,
     store,
     tile,
     where,
@@ -43,7 +43,7 @@ def distribution(
     queues: ErlangQueues, N: Floats, ends: Floats, beyond: Floats, order: Integers, out: Floats
 ) -> None:
     """The states above `ends` weigh `beyond` times as much as that one. `out` arrives as zeros."""
-    for start in range(0, len(order), WIDTH):
+    for start in range(0, len(order), series_at_once()):
         series = tile(order, start, len(order))
         queue, tail = load_tile(queues, series, wide(1.0)), load(beyond, series)
         total, weight_of_end, lowest = _sum_weights(queue, load(ends, series))

@@ -12,7 +12,6 @@ from queuesweep.kernels.machinery.measures import Results, record
 from queuesweep.kernels.machinery.precision import DECLINED
 from queuesweep.kernels.machinery.rescaling import UNIT
 from queuesweep.kernels.machinery.simd import (
-    WIDTH,
     Lanes,
     Mask,
     Number,
@@ -34,6 +33,7 @@ from queuesweep.kernels.machinery.simd import (
     minimum,
     multiply_add,
     narrow,
+    series_at_once,
     shifted,
     stack_strip_like,
     store,
@@ -309,7 +309,7 @@ def compiled(in_wide: bool, lean: bool) -> Callable[..., bool]:
         """Returns whether any point was declined."""
         one, any_declined = number(1.0), False
         sums = stack_strip_like(one)
-        for start in range(0, len(order), WIDTH):
+        for start in range(0, len(order), series_at_once()):
             series = tile(order, start, len(order))
             queue = load_tile(queues, series, one)
             extreme = has_extreme_rates(queues, series) | (load(extreme_factors, series) > 0.0)

@@ -18,7 +18,6 @@ import numpy as np
 from queuesweep.kernels.machinery.arrays import Floats, Integers, Outputs, lane_order
 from queuesweep.kernels.machinery.jit import kernel
 from queuesweep.kernels.machinery.simd import (
-    WIDTH,
     any_lane,
     exp,
     floor,
@@ -29,6 +28,7 @@ from queuesweep.kernels.machinery.simd import (
     maximum,
     minimum,
     narrow,
+    series_at_once,
     store,
     tile,
     where,
@@ -50,7 +50,7 @@ def _fewest(
     out: Floats,
 ) -> None:
     """The least K at which the share that waits past `time`, or the mean wait, is `allowed`."""
-    for start in range(0, len(order), WIDTH):
+    for start in range(0, len(order), series_at_once()):
         series = tile(order, start, len(order))
         rate, most = load(mu, series), fma(load(allowed, series), _EASED, _ROUNDING)
         a = load(lam, series) / rate

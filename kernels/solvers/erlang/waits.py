@@ -32,7 +32,6 @@ from queuesweep.kernels.machinery.arrays import (
 )
 from queuesweep.kernels.machinery.jit import inline, kernel
 from queuesweep.kernels.machinery.simd import (
-    WIDTH,
     Lanes,
     Tile,
     any_lane,
@@ -45,6 +44,7 @@ from queuesweep.kernels.machinery.simd import (
     lowest,
     minimum,
     narrow,
+    series_at_once,
     shifted,
     store,
     tile,
@@ -98,7 +98,7 @@ def _sum_waits(
     line: WaitingLine, times: Floats, taus: Floats, to_the_end: bool, order: Integers, sums: Floats
 ) -> None:
     """Fills `sums` with early, late and the density of waits. The last two need `to_the_end`."""
-    for start in range(0, len(order), WIDTH):
+    for start in range(0, len(order), series_at_once()):
         series = tile(order, start, len(order))
         queue, c = load_tile(line.queues, series, lanes(1.0)), load(line.serving, series)
         places, tau = load(line.places, series), load(taus, series)

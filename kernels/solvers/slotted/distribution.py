@@ -41,6 +41,7 @@ from queuesweep.kernels.machinery.simd import (
     minimum,
     narrow,
     no_lanes,
+    series_at_once,
     shifted,
     stack_strip,
     store_where,
@@ -192,7 +193,7 @@ def compiled(in_wide: bool) -> Callable[..., bool]:
         """Each distribution sums to `certain`. Returns whether any point was declined."""
         keep_loops_rolled()
         one, zero, states, any_declined = number(1.0), lanes(0.0), out.shape[2], False
-        for start in range(0, len(order), WIDTH):
+        for start in range(0, len(order), series_at_once()):
             series = tile(order, start, len(order))
             largest, own_depth = load_column(N, series, N.shape[1] - 1), load(queues.depth, series)
             own_base, slack = load(queues.base, series), load(queues.slack, series)

@@ -10,7 +10,6 @@ from queuesweep.kernels.machinery.jit import inline, variant
 from queuesweep.kernels.machinery.measures import Results
 from queuesweep.kernels.machinery.rescaling import Scale, first_scale
 from queuesweep.kernels.machinery.simd import (
-    WIDTH,
     Lanes,
     Mask,
     Number,
@@ -23,6 +22,7 @@ from queuesweep.kernels.machinery.simd import (
     load_column,
     minimum,
     no_lanes,
+    series_at_once,
     stack_strip_like,
     strip,
     strip_like,
@@ -176,7 +176,7 @@ def compiled(in_wide: bool) -> Callable[..., bool]:
         sums, below, falls = stack_strip_like(one), stack_strip_like(one), strip_like(one, work, 0)
         passages = Passages(strip_like(one, rings, 0), strip(rings, 1), ring, carried)
         kept = Passages(strip_like(one, rings, 2), strip(rings, 3), ring, carried)
-        for start in range(0, len(order), WIDTH):
+        for start in range(0, len(order), series_at_once()):
             series = tile(order, start, len(order))
             base, own_depth = load(queues.base, series), load(queues.depth, series)
             depth = int(highest(minimum(own_depth, load_column(N, series, N.shape[1] - 1))))

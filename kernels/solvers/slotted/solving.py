@@ -15,6 +15,7 @@ from queuesweep.kernels.machinery.arrays import (
     lane_order,
     slack,
 )
+from queuesweep.kernels.machinery.jit import repays
 from queuesweep.kernels.machinery.laws import BinomialTable, Precise, constant_from
 from queuesweep.kernels.machinery.measures import only_ratios, results_of
 from queuesweep.kernels.machinery.precision import DECLINED, solve_with_fallback
@@ -31,6 +32,7 @@ from queuesweep.kernels.solvers.slotted.transitions import (
 
 # A smaller grid would never repay the compilation of an unrolled kernel.
 FEWEST_SERIES_TO_UNROLL = 16_384
+_SECONDS_SAVED = 5e-8  # by unrolling, for each series
 # What the boundary must carry for each measure, beyond what the default ones need.
 _CARRIED_FOR = {
     "turned_away": boundary.TURNED_AWAY,
@@ -155,10 +157,11 @@ def _solve_means(out: Outputs, given: SlottedQueues, capacities: Floats) -> None
             if len(results.others) or N.item() == np.inf:
                 scope = unrolled.ANYTHING
             kernel = unrolled.compiled(queues.binomial, depth, scope, carried)
-            if not kernel(queues, order, N, results):
-                return False
-            order = np.flatnonzero(results.status == DECLINED)
-            results.status[order] = OK
+            if repays(kernel, len(order) * _SECONDS_SAVED):
+                if not kernel(queues, order, N, results):
+                    return False
+                order = np.flatnonzero(results.status == DECLINED)
+                results.status[order] = OK
         scratch = means.scratch(depth, in_wide)
         return means.compiled(in_wide)(queues, order, N, results, carried, *scratch)
 

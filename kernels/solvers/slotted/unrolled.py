@@ -18,7 +18,6 @@ from queuesweep.kernels.machinery.measures import Results, record
 from queuesweep.kernels.machinery.precision import DECLINED
 from queuesweep.kernels.machinery.rescaling import first_scale
 from queuesweep.kernels.machinery.simd import (
-    WIDTH,
     Lanes,
     Mask,
     Strip,
@@ -28,6 +27,7 @@ from queuesweep.kernels.machinery.simd import (
     keep_loops_rolled,
     lanes,
     load,
+    series_at_once,
     stack_strip,
     tile,
     wide,
@@ -109,7 +109,7 @@ def compiled(binomial: bool, depth: int, scope: int, carried: int) -> Callable[.
         tails, other_tails = stack_strip(), stack_strip()
         every, any_declined, infinite = all_lanes(), False, N[0, 0] == math.inf
         steps = 0 if infinite else int(N[0, 0]) - depth
-        for start in range(0, len(order), WIDTH):
+        for start in range(0, len(order), series_at_once()):
             series = tile(order, start, len(order))
             queue = load_tile(queues, series, one, depth, binomial, False)
             empty = empty_state(queue, tails, other_tails)

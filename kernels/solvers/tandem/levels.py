@@ -33,7 +33,6 @@ from queuesweep.kernels.machinery.rescaling import (
     rescaled,
 )
 from queuesweep.kernels.machinery.simd import (
-    WIDTH,
     Lanes,
     Mask,
     Number,
@@ -57,6 +56,7 @@ from queuesweep.kernels.machinery.simd import (
     multiply_add,
     narrow,
     no_lanes,
+    series_at_once,
     shifted,
     stack_strip_like,
     store_where,
@@ -418,7 +418,7 @@ def compiled(
         with_states = in_wide and len(details.distribution) + len(details.joint_distribution) > 0
         for index in range(len(measures.SUMS)):
             sums[index] = one
-        for start in range(0, len(order), WIDTH):
+        for start in range(0, len(order), series_at_once()):
             series = tile(order, start, len(order))
             lam, mu = load(lines.lam, series), load(lines.mu, series)
             clock, rows = inverse_scale(lam), law_rows(lines.profile_row, series)

@@ -219,6 +219,9 @@ def _fill_unstable(out: Outputs, follower: Follower, series: Integers, task: _Ta
     waited = {"on_time": none, "waiting": none, "abandoned": none, "admitted": np.ones(1)}
     _fill_means(out, sums | {"final_number": none + np.inf}, rewards, waited, task, unstable=True)
     out["status"][...] = UNSTABLE
+    if isinstance(follower.arguments.get("theta"), Scheduled):  # patience may end the backlog
+        for name in out.keys() & WAIT_MEASURES:
+            out[name][...] = np.nan
     for name in _DISTRIBUTIONS:
         fill_cut_off(out, name)
 

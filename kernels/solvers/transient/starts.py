@@ -114,23 +114,24 @@ def _far_up(
 def _is_overloaded(follower: Follower, series: Integers, lengths: Floats) -> Flags:
     """Whether a long line would never shrink, if the first pieces repeated with these lengths."""
     phases, rise, fall, _ = _far_up(follower, series, len(lengths), ())
-    # Phases that are still on their way from the last piece's law would bring some other load.
-    is_known = np.isclose(phases, phases[:, :1], rtol=1e-12, atol=0).all(axis=(1, 2))
-    return np.asarray(
-        is_known & (rise @ lengths >= fall @ lengths * (1 - 4 * SATURATION_TOLERANCE))
-    )
+    on_average = rise @ lengths >= fall @ lengths * (1 - 4 * SATURATION_TOLERANCE)
+    return np.asarray(_are_settled(phases) & on_average)
+
+
+def _are_settled(phases: Floats) -> Flags:
+    """Phases that are still on their way from the last piece's law bring some other load."""
+    return np.asarray(np.isclose(phases, phases[:, :1], rtol=1e-12, atol=0).all(axis=(1, 2)))
 
 
 def backlogged(
     follower: Follower, series: Integers, rewards: Sequence[Reward]
 ) -> dict[Reward, Floats]:
-    """The rewards of unstable series, by interval."""
+    """The rewards of unstable series, by interval. They are NaN where the phases are unsettled."""
     timeline = follower.timeline
-    stated = _far_up(follower, series, timeline.pieces, [name for name, _ in rewards])[3]
+    phases, _, _, stated = _far_up(follower, series, timeline.pieces, [name for name, _ in rewards])
+    lengths = np.where(_are_settled(phases)[:, None], np.diff(timeline.cuts), np.nan)
     firsts = np.searchsorted(timeline.interval, np.arange(timeline.intervals))
     return {
-        reward: np.add.reduceat(
-            stated[reward[0]][:, timeline.piece] * np.diff(timeline.cuts), firsts, 1
-        )
+        reward: np.add.reduceat(stated[reward[0]][:, timeline.piece] * lengths, firsts, 1)
         for reward in rewards
     }

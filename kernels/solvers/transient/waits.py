@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from queuesweep.kernels.machinery.arrays import Floats, Integers, InvalidSeries, Laws, take
+from queuesweep.kernels.machinery.arrays import Flags, Floats, Integers, InvalidSeries, Laws, take
 from queuesweep.kernels.machinery.jit import inline, kernel, routine
 from queuesweep.kernels.machinery.jit.tiers import heavy_work
 from queuesweep.kernels.machinery.schedules import TIMELINE, by_piece
@@ -42,6 +42,7 @@ _ON_TIME, _WAITING, _ABANDONED, _ADMITTED = range(len(_SUMS))
 _NEGLIGIBLE = 1e-22  # these measures may be off by 1e-8
 # So many nodes, times the root of the events in their time, leave an error of about 1e-10.
 _NODES_PER_ROOT, _LEAST_NODES, _MOST_NODES = 3.4, 4, 10_000
+_MOST_SHIFTS = 2_000_000  # that one wait can last, as a cycle goes round
 
 
 class Setting(NamedTuple):
@@ -123,7 +124,10 @@ def _carry(
     shifts, work, first = line.shifts, line.scratch.work, line.scratch.first
     cohort, spent = work[START, first:], work[SPENT, first:]
     started = waited = abandoned = 0.0
-    while True:
+    for turn in range(_MOST_SHIFTS + 1):
+        if turn == _MOST_SHIFTS or line.failed[0]:
+            line.failed[0] = 1
+            break
         K, theta = int(shifts.K[shift]), shifts.theta[shift]
         for m in range(min(K, size)):
             started, cohort[m] = started + cohort[m], 0.0
@@ -152,7 +156,7 @@ def _carry(
             started += spent[K] * _falling(shifts, shift, K)
             for m in range(K, size):
                 waited, abandoned = waited + spent[m], abandoned + theta * spent[m]
-                cohort[m] = work[FINAL, first + m]
+                cohort[m] = work[FINAL, first + m] if work[FINAL, first + m] > _NEGLIGIBLE else 0.0
         left -= max(stay, 0.0)
         if left <= 0.0:
             break
@@ -324,4 +328,14 @@ def waits_of(setting: Setting, wanted: Collection[str]) -> dict[str, Floats]:
             "fall within one: give a shorter deadline, a smaller N, or more servers",
             np.array([series]),
         )
+    if ends[-1] == math.inf and K[-1] * mu[-1] * speed[-1] + theta[-1] == 0:
+        sums[_can_be_stranded(spans, K) & (sums[:, _ADMITTED] > 0), _WAITING] = math.inf
     return dict(zip(_SUMS, sums.T, strict=True))
+
+
+def _can_be_stranded(spans: _Spans, K: Floats) -> Flags:
+    """By interval: whether an arrival has any chance, however small, of waiting to the end."""
+    closed = np.flatnonzero(spans.lam_profile == 0)
+    room = min(spans.N, closed[0]) if len(closed) else spans.N
+    most_to_come = np.maximum.accumulate(K[::-1])[::-1][spans.shift]
+    return np.bincount(spans.interval, (spans.lam > 0) & (most_to_come < room)) > 0

@@ -35,7 +35,6 @@ from queuesweep.kernels.machinery.arrays import (
 )
 from queuesweep.kernels.machinery.jit import inline, kernel, routine
 from queuesweep.kernels.machinery.simd import (
-    WIDTH,
     Lanes,
     Strip,
     Tile,
@@ -46,6 +45,7 @@ from queuesweep.kernels.machinery.simd import (
     load,
     load_column,
     minimum,
+    series_at_once,
     store,
     strip,
     tile,
@@ -146,7 +146,7 @@ def _expand(
     q, after, moved = strip(work, 10), strip(work, 11), strip(work, 12)
     busy, _, zt, h, jump_tail, _ = period
     states = out.shape[1]
-    for start in range(0, len(order), WIDTH):
+    for start in range(0, len(order), series_at_once()):
         series = tile(order, start, len(order))
         _load_arrivals(v, upstream, series)
         _load_arrivals(z, own, series)

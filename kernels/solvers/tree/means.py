@@ -28,7 +28,6 @@ from queuesweep.kernels.machinery.arrays import (
 )
 from queuesweep.kernels.machinery.jit import inline, kernel
 from queuesweep.kernels.machinery.simd import (
-    WIDTH,
     Lanes,
     Strip,
     Tile,
@@ -36,6 +35,7 @@ from queuesweep.kernels.machinery.simd import (
     lanes,
     load_column,
     minimum,
+    series_at_once,
     store,
     strip,
     tile,
@@ -108,7 +108,7 @@ def _means(
         strip(work, 5),
         strip(work, 6),
     )
-    for start in range(0, len(order), WIDTH):
+    for start in range(0, len(order), series_at_once()):
         series = tile(order, start, len(order))
         for node in range(len(feeds)):
             _load_own_arrivals(subtrees, node, outside, series)

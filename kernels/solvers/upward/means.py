@@ -35,6 +35,7 @@ from queuesweep.kernels.machinery.simd import (
     minimum,
     multiply_add,
     narrow,
+    series_at_once,
     shifted,
     stack_strip,
     stack_strip_like,
@@ -333,7 +334,7 @@ def compiled(in_wide: bool) -> Callable[..., bool]:
         window, spare = strip_like(one, work, 2), strip_like(one, work, 3)
         sums = stack_strip_like(one)
         with_others = len(results.others) + len(laws.over_time) + len(laws.at_departures) > 0
-        for start in range(0, len(order), WIDTH):
+        for start in range(0, len(order), series_at_once()):
             series = tile(order, start, len(order))
             own_depth = load(queues.arrivals.depth, series)
             depth = int(highest(own_depth))
