@@ -37,10 +37,15 @@ class _NeverLoaded:
 
 
 class _StepLibrary(codegen.JITCodeLibrary):  # type: ignore[misc]
-    """A step is only ever linked into kernels, so it needs no machine code of its own."""
+    """A step is only ever linked into kernels, so it needs no machine code of its own.
+
+    One round of optimisation is enough, where Numba has three, since the kernel gets them all.
+    """
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
 
     def _optimize_final_module(self) -> None:
-        # Numba would run a round before this one, to prune reference counts. Kernels have none.
         passes, builder = self._codegen._module_pass_manager()
         passes.run(self._final_module, builder)
 
@@ -56,9 +61,9 @@ class _StepLibrary(codegen.JITCodeLibrary):  # type: ignore[misc]
 class KernelCompiler(compiler.CompilerBase):  # type: ignore[misc]
     def define_pipelines(self) -> list[Any]:
         state = self.state
+        generator, name = state.targetctx.codegen(), state.func_id.func_qualname
         if state.flags.no_cpython_wrapper:
-            generator = _NeverLoaded(state.targetctx.codegen())
-            state.library = _StepLibrary(generator, state.func_id.func_qualname)
+            state.library = _StepLibrary(_NeverLoaded(generator), name)
         passes = compiler_machinery.PassManager("kernel")
         for each in _PASSES:
             passes.add_pass(each)

@@ -20,7 +20,7 @@ from queuesweep.kernels.machinery.scaled import Scaled, times_power_of_two
 from queuesweep.kernels.solvers.banded.doubling import anchor_of, is_far, truncate_far
 from queuesweep.kernels.solvers.banded.levels import BITS, MOMENTS_FOR_MEAN, REWARDS, ChainShape
 from queuesweep.kernels.solvers.banded.matrices import Matrices
-from queuesweep.kernels.solvers.banded.tables import Tabulator
+from queuesweep.kernels.solvers.banded.tables import BandedChain, Tabulator
 from queuesweep.kernels.solvers.banded.upward_pass import UpwardPass, means_of
 
 MOST_KEPT_DOUBLES = 2**28
@@ -79,6 +79,12 @@ def _times_at_top(start: UpwardPass, N: Floats) -> tuple[Scaled, Flags]:
     return means[:, :, -start.shape.phases :] * Scaled(np.ones(1), bits[:, :, None]), reliable
 
 
+def has_far_chances(chain: BandedChain, N: Floats, anchor: int) -> Flags:
+    """`is_far` for a distribution, which keeps every level that it steps through."""
+    kept_per_level = (chain.phases + 1) ** 2 * (chain.down + 1)
+    return is_far(chain, N, anchor, MOST_KEPT_DOUBLES // kept_per_level - 1)
+
+
 def chances_at(
     tabulator: Tabulator, series: Integers, N: Floats, length: int, certain: float
 ) -> Iterator[tuple[Floats, Flags]]:
@@ -88,7 +94,7 @@ def chances_at(
     """
     chain, P, tiles = tabulator.chain, tabulator.phases, len(series)
     anchor, D = max(anchor_of(chain), length), chain.down
-    far = bool(is_far(chain, N, anchor).any())
+    far = bool(has_far_chances(chain, N, anchor).any())
     top, kept_per_level = anchor - 1 if far else int(N.max()), P * (D + 1) * P
     if (top + 1) * kept_per_level > MOST_KEPT_DOUBLES:
         raise LimitError(

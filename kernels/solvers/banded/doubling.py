@@ -17,6 +17,7 @@ which it should be smaller.
 """
 
 import itertools
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Self
@@ -43,8 +44,9 @@ from queuesweep.kernels.solvers.banded.upward_pass import NEVER, UpwardPass
 
 # Doubling works on square matrices as wide as the band.
 WIDEST_FOR_DOUBLING = 4096
-# Doubling pays from this many levels on, and then crosses a multiple of about the second number.
+# Doubling never pays for fewer levels than this. It crosses a multiple of about the second number.
 _FEWEST_LEVELS, _STRIDE = 4096, 1024
+_JOINS = 4  # what it costs to start doubling, and to get as far as it pays
 # Doubles hold the largest entry of `cross` at no less than 2 to this power.
 _HELD_BITS = -200
 # A crossing or a pivot below these is too near underflow, and its series goes to wide numbers.
@@ -59,8 +61,11 @@ def anchor_of(chain: BandedChain) -> int:
     return max(chain.repeats_from or 0, chain.down)
 
 
-def is_far(chain: BandedChain, N: Floats, anchor: int) -> Flags:
-    """The capacities that are reached by doubling. That rests on the point alone, not its block."""
+def is_far(chain: BandedChain, N: Floats, anchor: int, most_stepped: float = math.inf) -> Flags:
+    """The capacities that are reached by doubling, since that costs less than level by level.
+
+    That rests on the point alone, not its block. Past `most_stepped`, memory counts for more.
+    """
     band = (chain.up + chain.down) * chain.phases
     can_double = chain.repeats_from is not None and band <= WIDEST_FOR_DOUBLING
     if not can_double and np.isinf(N).any():
@@ -69,7 +74,9 @@ def is_far(chain: BandedChain, N: Floats, anchor: int) -> Flags:
             f"its phases, come to {band:,}, and the limit is {WIDEST_FOR_DOUBLING:,}. Give a "
             "finite N"
         )
-    return (N > anchor + _FEWEST_LEVELS) & can_double
+    # A join works on square matrices as wide as the band, and a level on only up × down entries.
+    repaid = _JOINS * (chain.up + chain.down) ** 3 / (chain.up * (chain.down + 1))
+    return (N > max(anchor + _FEWEST_LEVELS, min(anchor + repaid, most_stepped))) & can_double
 
 
 def truncate_far(anchor: UpwardPass, N: Floats) -> Iterator[tuple[slice, Matrices]]:

@@ -21,7 +21,7 @@ from queuesweep.kernels.machinery.jit import repays
 from queuesweep.kernels.machinery.precision import DECLINED, solve_with_fallback
 from queuesweep.kernels.machinery.scaled import Scaled
 from queuesweep.kernels.solvers.banded import levels
-from queuesweep.kernels.solvers.banded.distribution import chances_at
+from queuesweep.kernels.solvers.banded.distribution import chances_at, has_far_chances
 from queuesweep.kernels.solvers.banded.doubling import anchor_of, is_far, truncate_anywhere
 from queuesweep.kernels.solvers.banded.levels import (
     MOMENTS_FOR_MEAN,
@@ -201,7 +201,7 @@ def fill_distribution(chain: BandedChain, N: Floats, chances: Floats, certain: f
 
     # Near and far capacities keep different levels, so they are solved apart.
     anchor = max(anchor_of(chain), length)
-    far = for_each(is_far(chain, N, anchor), count)
+    far = for_each(has_far_chances(chain, N, anchor), count)
     for points in (points for points in (~far, far) if points.any()):
         series, wanted = np.flatnonzero(points.any(axis=1)), np.flatnonzero(points.any(axis=0))
         columns = slice(wanted[0], wanted[-1] + 1)
