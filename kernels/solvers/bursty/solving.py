@@ -1,7 +1,5 @@
 """The entries for `link` and `pool`: solves each group of points, and fills its measures."""
 
-import functools
-
 import numpy as np
 
 from queuesweep.kernels.machinery.arrays import (
@@ -9,20 +7,16 @@ from queuesweep.kernels.machinery.arrays import (
     Integers,
     Outputs,
     fill_cut_off,
-    for_each,
     slack,
     take,
 )
-from queuesweep.kernels.machinery.laws import tail_sums
 from queuesweep.kernels.machinery.measures import fill_measures
 from queuesweep.kernels.machinery.processes import Process, Traffic, combinations
 from queuesweep.kernels.solvers.banded.solving import fill_distribution, long_run_means
+from queuesweep.kernels.solvers.bursty.delays import fill_delays
 from queuesweep.kernels.solvers.bursty.groups import Servers, groups_of
-from queuesweep.kernels.solvers.bursty.moves import DEPARTURES, EMPTY, BurstyQueue, Link, Pool
-from queuesweep.kernels.solvers.delay.measures import DELAY_MEASURES, solve_delays
-from queuesweep.kernels.solvers.delay.start import CERTAIN, TaggedArrival
-
-_IN_ORDER = np.zeros(1)  # customers leave in order, and none has a server of its own
+from queuesweep.kernels.solvers.bursty.moves import DEPARTURES, EMPTY, BurstyQueue, Pool
+from queuesweep.kernels.solvers.delay.measures import DELAY_MEASURES
 
 
 def solve_link(
@@ -63,8 +57,7 @@ def _solve(
         if own.keys() - {"status", *DELAY_MEASURES}:
             _fill_means(own, queue, own_N)
         if own.keys() & DELAY_MEASURES:
-            tagged = functools.partial(_tagged_arrival, queue)
-            solve_delays(own, own_N, tagged, queue.phases, **take(delay, series))
+            fill_delays(own, queue, own_N, take(delay, series))
         if not in_place:
             for name, values in own.items():
                 out[name][series, columns] = values
@@ -101,25 +94,3 @@ def _fill_means(out: Outputs, queue: BurstyQueue, N: Floats) -> None:
         fill_distribution(queue, N, out["distribution"])
         out["distribution"][unstable] = 0
         fill_cut_off(out)
-
-
-def _tagged_arrival(queue: BurstyQueue, series: Integers, capacity: Floats) -> TaggedArrival:
-    """What an arrival finds in each of these series, and how it then moves up the line."""
-    count = len(series)
-    part = Link(take(queue.arrivals, series), take(queue.capacity, series), queue.sync, False)
-    # A batch can stand above N until the slot's departures make room for it.
-    places = int(capacity.max()) + min(queue.arrivals.most, queue.capacity.most) + 1
-    found = np.empty((count, 1, places, queue.phases))
-    fill_distribution(part, capacity[:, None], found, CERTAIN)
-    batches = for_each(tail_sums(part.arrivals.chances.doubles().T)[..., 1:], count)
-    gains = for_each(part.capacity.chances.doubles().T, count)
-    rows = count * queue.phases
-    return TaggedArrival(
-        found[:, 0].transpose(0, 2, 1).reshape(rows, -1),
-        batches.repeat(gains.shape[1], axis=1).reshape(rows, -1),
-        np.tile(gains, (1, batches.shape[1], 1)).reshape(rows, -1),
-        _IN_ORDER,
-        _IN_ORDER,
-        np.array([float(queue.sync)]),
-        part.capacity.process.transitions,
-    )

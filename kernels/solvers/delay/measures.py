@@ -6,17 +6,18 @@
 Only the places from `first` to `last` are visited, since the others hold a negligible chance.
 """
 
+import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from queuesweep.kernels.machinery.arrays import (
     UNDEFINED,
+    Flags,
     Floats,
     Integers,
-    LimitError,
     Outputs,
     Statuses,
     for_each,
@@ -46,15 +47,24 @@ from queuesweep.kernels.machinery.simd import (
     where,
     workspace,
 )
+from queuesweep.kernels.solvers.delay.figures import (
+    MOST_SLOTS,
+    NEGLIGIBLE,
+    NEGLIGIBLE_FOR_QUANTILE,
+    TIE,
+    too_long,
+)
+from queuesweep.kernels.solvers.delay.service import (
+    Line,
+    Service,
+    dot,
+    is_vacant,
+    load_service,
+    still_served,
+)
 from queuesweep.kernels.solvers.delay.start import Start, TaggedArrival, skip_ahead, start_of
 
-_MOST_SLOTS = 10_000_000
-# A quantile that the law meets exactly must not depend on the last digit of a sum.
-_TIE = 1.0 + 1e-12
 _STATES_AT_ONCE = 2**18
-# Chances below the first are dropped. For a quantile alone they are dropped below the second, as a
-# share of 1 − quantile: all of those together are still too little to decide a tie.
-_NEGLIGIBLE, _NEGLIGIBLE_FOR_QUANTILE = np.full(1, 1e-300), 1e-21
 _NO_QUANTILE, _NO_DEADLINE = np.zeros(1), np.full(1, -1.0)
 
 
@@ -68,49 +78,44 @@ class _DelayOutputs(NamedTuple):
 DELAY_MEASURES = frozenset(_DelayOutputs._fields)
 
 
-class _Service(NamedTuple):
-    """How the queue moves, at the point in each lane."""
-
-    gain: Strip[Lanes]  # g_j(k), at j * counts + k
-    gain_at_least: Strip[Lanes]  # its tail sums over k
-    onward: Strip[Lanes]  # T(j, j'), at j * phases + j'
-    phases: int
-    counts: int
-
-
 def solve_delays(
     out: Outputs,
     N: Floats,
     arrival_of: Callable[[Integers, Floats], TaggedArrival],
+    done: Mapping[str, Flags],
     phases: int = 1,
     /,
     quantile: Floats = _NO_QUANTILE,
     deadline: Floats = _NO_DEADLINE,
 ) -> None:
-    """Fills those of the `DELAY_MEASURES` that are in `out`.
+    """Fills those of the `DELAY_MEASURES` that are in `out`, but for the points that are `done`.
 
     `arrival_of(series, capacities)` describes some of the series, each at one capacity. It is asked
     for a group at a time, so that the laws of a large grid are never all in memory.
     """
-    count = len(out["status"])
-    if "deadline_miss" not in out:
-        deadline = _NO_DEADLINE
-    for column in range(N.shape[1]):
+    count, none = len(out["status"]), np.zeros(out["status"].shape, np.bool_)
+    left = {name: ~done.get(name, none) for name in out.keys() & DELAY_MEASURES}
+    any_left = functools.reduce(np.logical_or, left.values())
+    for column in np.flatnonzero(any_left.any(axis=0)):
         capacities, order = for_each(N[:, column], count), lane_order(count, N[:, column])
+        order = order[any_left[order, column]]
         while len(order):
             # Groups are taken from the largest capacity down, since that sets a group's memory.
             group = max(WIDTH, _STATES_AT_ONCE // int(phases * capacities[order[-1]]))
             order, series = order[:-group], order[-group:]
-            arrival = arrival_of(series, capacities[series])
+            own = {name: rows for name in left if (rows := left[name][series, column]).any()}
             found = _solve_group(
-                out, arrival, capacities[series], take(quantile, series), take(deadline, series)
+                {name: out[name] for name in ("status", *own)},
+                arrival_of(series, capacities[series]),
+                capacities[series],
+                take(quantile, series),
+                np.where(own.get("deadline_miss", False), take(deadline, series), _NO_DEADLINE),
             )
-            for name, values in found.items():
-                target = out[name]
-                values = values.reshape(len(series), *target.shape[2:])
-                target[series, column] = (
-                    np.maximum(target[series, column], values) if name == "status" else values
-                )
+            status = out["status"]
+            status[series, column] = np.maximum(status[series, column], found["status"][:, 0])
+            for name, rows in own.items():
+                values = found[name].reshape(len(series), *out[name].shape[2:])
+                out[name][series[rows], column] = values[rows]
 
 
 def _solve_group(
@@ -123,32 +128,27 @@ def _solve_group(
         for name in ("status", *_DelayOutputs._fields)
         if name in out
     }
-    start, negligible = start_of(arrival, capacity), _NEGLIGIBLE
+    start, negligible = start_of(arrival, capacity), np.full(1, NEGLIGIBLE)
     phases, counts = arrival.transitions.shape[1], arrival.advance.shape[1]
     rows = count if len(arrival.advance) > 1 else 1
     advance = np.ascontiguousarray(arrival.advance.reshape(rows, -1, phases, counts)[:, 0])
     if found.keys() == {"status", "delay_quantile"}:
-        negligible = (1 - quantile) * _NEGLIGIBLE_FOR_QUANTILE
+        negligible = (1 - quantile) * NEGLIGIBLE_FOR_QUANTILE
         if phases == 1:
             skip_ahead(start, for_each(advance[:, 0], count), for_each(negligible, count))
     work = workspace(5, phases * max(start.waiting.shape[1] + 1, counts, phases))
-    given = (advance, np.ascontiguousarray(arrival.transitions), arrival.servers, arrival.finish)
+    line = Line(advance, arrival.servers, arrival.finish, np.ascontiguousarray(arrival.transitions))
     outs, order = _DelayOutputs(*wanted(found, *_DelayOutputs._fields)), np.arange(count)
-    ended = _follow(
-        start, *given, quantile, deadline, negligible, order, outs, found["status"], work
-    )
-    if not ended or (outs.delay_quantile > _MOST_SLOTS).any():
-        raise LimitError(f"delays reach past {_MOST_SLOTS:,} slots, the limit for delay quantiles")
+    ended = _follow(start, line, quantile, deadline, negligible, order, outs, found["status"], work)
+    if not ended or (outs.delay_quantile > MOST_SLOTS).any():
+        raise too_long()
     return found
 
 
 @kernel
 def _follow(
     start: Start,
-    advance: Floats,
-    transitions: Floats,
-    servers: Floats,
-    finish: Floats,
+    line: Line,
     quantile: Floats,
     deadline: Floats,
     negligible: Floats,
@@ -157,16 +157,16 @@ def _follow(
     status: Statuses,
     work: Floats,
 ) -> bool:
-    """Returns False if some point needs more than `_MOST_SLOTS`."""
+    """Returns False if some point needs more than `MOST_SLOTS`."""
     waiting, moved = strip(work, 0), strip(work, 4)  # waiting(w, j) is at w * phases + j
-    length, phases, counts = outs.delay_distribution.shape[1], advance.shape[1], advance.shape[2]
-    service = _Service(strip(work, 1), strip(work, 2), strip(work, 3), phases, counts)
+    length, (_, phases, counts) = outs.delay_distribution.shape[1], line.advance.shape
+    service = Service(strip(work, 1), strip(work, 2), strip(work, 3), phases, counts)
     for begin in range(0, len(order), WIDTH):
         series = tile(order, begin, len(order))
-        independent, s = load(servers, series) > 0.0, load(finish, series)
-        allowed, due = (1.0 - load(quantile, series)) * _TIE, load(deadline, series)
+        independent, s = load(line.servers, series) > 0.0, load(line.finish, series)
+        allowed, due = (1.0 - load(quantile, series)) * TIE, load(deadline, series)
         small, elapsed = load(negligible, series), load(start.elapsed, series)
-        _load_service(service, advance, transitions, series)
+        load_service(service, line, series)
 
         first, last = 1, start.waiting.shape[1]
         leaving, serving = load(start.gone, series), load(start.serving, series)
@@ -179,8 +179,8 @@ def _follow(
         for out in (outs.delay_cut_off, outs.deadline_miss):
             store(out, series, 0, 0.0)
         seeking = allowed > (0.0 if len(outs.delay_quantile) else math.inf)
-        for delay in range(_MOST_SLOTS + 2):
-            if delay > _MOST_SLOTS:
+        for delay in range(MOST_SLOTS + 2):
+            if delay > MOST_SLOTS:
                 return False
             # `leaving` is the chance of this delay, and `present` is the chance of a longer one.
             if delay < length:
@@ -205,39 +205,17 @@ def _follow(
 
 
 @inline
-def _load_service(service: _Service, advance: Floats, transitions: Floats, series: Tile) -> None:
-    gain, gain_at_least, onward, phases, counts = service
-    for j in range(phases):
-        total = lanes(0.0)
-        for k in range(j * counts + counts - 1, j * counts - 1, -1):
-            gain[k] = load_column(advance, series, k)
-            gain_at_least[k] = total = total + gain[k]
-    for index in range(phases * phases):
-        onward[index] = load_column(transitions, series, index)
-
-
-@inline
-def _next_window(
-    waiting: Strip[Lanes], first: int, last: int, service: _Service
-) -> tuple[int, int]:
+def _next_window(waiting: Strip[Lanes], first: int, last: int, service: Service) -> tuple[int, int]:
     """Drops the vacant places at both ends, and adds those that one slot's gain can reach."""
-    while last > 0 and _is_vacant(waiting, last, service.phases):
+    while last > 0 and is_vacant(waiting, last, service.phases):
         last -= 1
-    while first < last and _is_vacant(waiting, first, service.phases):
+    while first < last and is_vacant(waiting, first, service.phases):
         first += 1
     return max(first - service.counts + 1, 1), last
 
 
 @inline
-def _is_vacant(waiting: Strip[Lanes], place: int, phases: int) -> bool:
-    total = lanes(0.0)
-    for j in range(phases):
-        total += waiting[place * phases + j]
-    return not any_lane(total > 0.0)
-
-
-@inline
-def _reaching_front(waiting: Strip[Lanes], first: int, last: int, service: _Service) -> Lanes:
+def _reaching_front(waiting: Strip[Lanes], first: int, last: int, service: Service) -> Lanes:
     """The chance that the customer gains all of its remaining places in this slot."""
     _, gain_at_least, _, phases, counts = service
     through = lanes(0.0)
@@ -256,8 +234,7 @@ def _serve(
     Reaching the front means leaving or, where servers are `independent`, starting service.
     """
     leaving = where(independent, serving * s, through)
-    # For a small s, the rounding error of 1 − s would build up over the many slots of a service.
-    staying = where(s < 0.5, serving - serving * s, serving * (1.0 - s))
+    staying = still_served(serving, s)
     return leaving, flushed(where(independent, staying + through, 0.0), small)
 
 
@@ -266,7 +243,7 @@ def _move(
     waiting: Strip[Lanes],
     first: int,
     last: int,
-    service: _Service,
+    service: Service,
     small: Lanes,
     total: Lanes,
     moved: Strip[Lanes],
@@ -276,9 +253,9 @@ def _move(
     for w in range(first, last + 1):
         reach = min(counts, last - w + 1)
         for j in range(phases):
-            moved[j] = _dot(gain, j * counts, waiting, w * phases + j, phases, reach)
+            moved[j] = dot(gain, j * counts, waiting, w * phases + j, phases, reach)
         for j in range(phases):
-            chance = flushed(_dot(moved, 0, onward, j, phases, phases), small)
+            chance = flushed(dot(moved, 0, onward, j, phases, phases), small)
             waiting[w * phases + j] = chance
             total += chance
     return total
@@ -286,21 +263,13 @@ def _move(
 
 @inline
 def _move_without_phases(
-    waiting: Strip[Lanes], first: int, last: int, service: _Service, small: Lanes, total: Lanes
+    waiting: Strip[Lanes], first: int, last: int, service: Service, small: Lanes, total: Lanes
 ) -> Lanes:
     """`_move` for a single phase, which the general loop takes twice as long over."""
     for w in range(first, last + 1):
         reach = min(service.counts, last - w + 1)
-        waiting[w] = flushed(_dot(service.gain, 0, waiting, w, 1, reach), small)
+        waiting[w] = flushed(dot(service.gain, 0, waiting, w, 1, reach), small)
         total += waiting[w]
-    return total
-
-
-@inline
-def _dot(a: Strip[Lanes], a_at: int, b: Strip[Lanes], b_at: int, b_step: int, count: int) -> Lanes:
-    total = lanes(0.0)
-    for k in range(count):
-        total = fma(a[a_at + k], b[b_at + k * b_step], total)
     return total
 
 

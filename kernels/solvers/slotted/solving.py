@@ -18,10 +18,13 @@ from queuesweep.kernels.machinery.arrays import (
 from queuesweep.kernels.machinery.laws import BinomialTable, Precise, constant_from
 from queuesweep.kernels.machinery.measures import only_ratios, results_of
 from queuesweep.kernels.machinery.precision import DECLINED, solve_with_fallback
+from queuesweep.kernels.solvers.delay.capacities import Cycles, solve_capacities
 from queuesweep.kernels.solvers.delay.measures import DELAY_MEASURES, solve_delays
+from queuesweep.kernels.solvers.delay.service import Line
 from queuesweep.kernels.solvers.delay.start import CERTAIN, TaggedArrival
 from queuesweep.kernels.solvers.renewal.recurrence import STEPS_BETWEEN_CHECKS
 from queuesweep.kernels.solvers.slotted import boundary, distribution, means, unrolled
+from queuesweep.kernels.solvers.slotted.cycles import fill_cycles
 from queuesweep.kernels.solvers.slotted.transitions import (
     FIRST_ROW,
     NO_TABLE,
@@ -94,12 +97,7 @@ def solve_slotted(
         _solve_means(ratios, trimmed, N)
 
     if out.keys() & DELAY_MEASURES:
-        laws = free_laws()
-
-        def tagged(series: Integers, capacity: Floats) -> TaggedArrival:
-            return _tagged_arrival(queues.for_series(series), laws, capacity)
-
-        solve_delays(out, N, tagged, **delay)
+        _solve_delays(out, queues, N, delay, free_laws())
 
 
 def _with_depth_and_base(queues: SlottedQueues) -> SlottedQueues:
@@ -181,6 +179,23 @@ def _solve_distribution(
     solve_with_fallback(solve, {"distribution": chances, "status": status}, given, capacities)
 
 
+def _solve_delays(
+    out: Outputs, queues: SlottedQueues, N: Floats, delay: dict[str, Floats], free_laws: Floats
+) -> None:
+    def weigh(series: Integers, cycles: Cycles) -> tuple[Line, Floats]:
+        own = queues.for_series(series)
+        return _line(own, free_laws, cycles.top), fill_cycles(own, cycles)
+
+    def tagged(series: Integers, capacity: Floats) -> TaggedArrival:
+        return _tagged_arrival(queues.for_series(series), free_laws, capacity)
+
+    speed = queues.s * queues.servers
+    if not queues.binomial:
+        speed = queues.free_tails[:, 1:].sum(axis=1)[queues.free_row]
+    done = solve_capacities(out, N, weigh, queues.depth, speed, delay)
+    solve_delays(out, N, tagged, done, **delay)
+
+
 def _tagged_arrival(queues: SlottedQueues, free_laws: Floats, capacity: Floats) -> TaggedArrival:
     """What an arrival finds in each of these series, and how it then moves up the line."""
     chances = np.empty((len(capacity), 1, int(capacity.max()) + 1))
@@ -191,12 +206,17 @@ def _tagged_arrival(queues: SlottedQueues, free_laws: Floats, capacity: Floats) 
     # A factor can be huge where p is tiny, and would overflow the chances.
     peaks = np.maximum(queues.profile.max(axis=1), 1)[queues.profile_row, None]
     found = chances[:, 0] * (factors / peaks)
+    advance, servers, finish, _ = _line(queues, free_laws, capacity)
+    return TaggedArrival(found, NO_TABLE, advance[:, 0], servers, finish, queues.sync)
+
+
+def _line(queues: SlottedQueues, free_laws: Floats, capacity: Floats) -> Line:
     if queues.binomial:
         servers = np.minimum(queues.servers, capacity)
-        advance = BinomialTable(servers, queues.s).doubles()
-        return TaggedArrival(found, NO_TABLE, advance, servers, queues.s, queues.sync)
+        advance = BinomialTable(servers, queues.s).doubles()[:, : int(queues.depth.max()) + 1]
+        return Line(np.ascontiguousarray(advance[:, None]), servers, queues.s)
     k = np.arange(int(queues.servers.max()) + 1)
     rows, most = queues.free_row[:, None], queues.servers[:, None]
     exactly = free_laws[rows, np.minimum(k, free_laws.shape[1] - 1)]
     advance = np.where(k < most, exactly, np.where(k == most, queues.free_tails[rows, k], 0.0))
-    return TaggedArrival(found, NO_TABLE, advance, UNUSED, UNUSED, queues.sync)
+    return Line(np.ascontiguousarray(advance[:, None]))

@@ -130,7 +130,7 @@ def load_tile(
 
 
 @inline
-def _free_at_least(queue: SlottedTile, m: int) -> Lanes:
+def free_at_least(queue: SlottedTile, m: int) -> Lanes:
     column = min(m, queue.free_tails.shape[1] - 1)
     return where(queue.servers >= m, load_column(queue.free_tails, queue.free_rows, column), 0.0)
 
@@ -142,7 +142,7 @@ def departures_of(queue: SlottedTile, eligible: int, tails: Strip[Number]) -> De
     one, reach = queue.one, min(eligible, queue.depth + 1)
     for m in range(reach + 2):
         drawn = not queue.binomial and m <= eligible
-        tails[m] = like(one, _free_at_least(queue, m) if drawn else lanes(0.0))
+        tails[m] = like(one, free_at_least(queue, m) if drawn else lanes(0.0))
     none = like(one, queue.none_free) if eligible else one
     if queue.binomial and eligible:
         busy = minimum(queue.servers, eligible)
@@ -166,9 +166,7 @@ def _with_one_more(
     for m in range(1, min(n, queue.depth + 1) + 1):
         tails[m] = multiply_add(leaves, before[m - 1], stays * before[m])
     if n <= queue.depth:
-        all_leave = (
-            leaves * before[n] if queue.binomial else like(one, _free_at_least(queue, n + 1))
-        )
+        all_leave = leaves * before[n] if queue.binomial else like(one, free_at_least(queue, n + 1))
         tails[n + 1], tails[n + 2] = kept_normal(all_leave), like(one, 0.0)
     return Departures(of_n.none * stays if queue.binomial else like(one, queue.none_free), tails)
 

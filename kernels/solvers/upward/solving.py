@@ -1,5 +1,7 @@
 """The entry for queues that fall by at most one: puts their laws in the kernel's form."""
 
+import functools
+
 import numpy as np
 
 from queuesweep.kernels.machinery.arrays import (
@@ -16,12 +18,15 @@ from queuesweep.kernels.machinery.arrays import (
 from queuesweep.kernels.machinery.laws import BinomialTable, GeometricTable, PoissonTable
 from queuesweep.kernels.machinery.measures import only_ratios, results_of
 from queuesweep.kernels.machinery.precision import solve_with_fallback
+from queuesweep.kernels.solvers.delay.capacities import Cycles, solve_capacities
 from queuesweep.kernels.solvers.delay.measures import DELAY_MEASURES, solve_delays
+from queuesweep.kernels.solvers.delay.service import IN_ORDER, Line
 from queuesweep.kernels.solvers.delay.start import CERTAIN, TaggedArrival
 from queuesweep.kernels.solvers.upward import means
+from queuesweep.kernels.solvers.upward.cycles import fill_cycles
 from queuesweep.kernels.solvers.upward.transitions import BatchLaws, BatchQueues
 
-_ZERO, _ONE = np.zeros(1), np.ones(1)
+_ONE = np.ones(1)
 _DISTRIBUTIONS = ("distribution", "departure_distribution")
 
 
@@ -55,13 +60,18 @@ def solve_batch(
     if out.keys() - {"status", *DELAY_MEASURES}:
         _solve(out, queues, N)
     if out.keys() & DELAY_MEASURES:
-        at_least = a_k.tails()[0][:, 1:]
+        tails = functools.cache(a_k.tails)
 
         def tagged(series: Integers, capacity: Floats) -> TaggedArrival:
-            sizes = at_least[take(a_k.row, series)]
+            sizes = tails()[0][take(a_k.row, series), 1:]
             return _tagged_arrival(queues.for_series(series), sizes, capacity)
 
-        solve_delays(out, N, tagged, **delay)
+        def weigh(series: Integers, cycles: Cycles) -> tuple[Line, Floats]:
+            own = queues.for_series(series)
+            fill_cycles(own, cycles)
+            return Line(_advance(own)[:, None]), own.s
+
+        solve_delays(out, N, tagged, solve_capacities(out, N, weigh, _ONE, s, delay), **delay)
 
 
 def solve_concentrator(out: Outputs, *, load: Floats, inputs: Floats, N: Floats) -> None:
@@ -90,5 +100,9 @@ def _tagged_arrival(queues: BatchQueues, batch_at_least: Floats, capacity: Float
     found = np.empty((len(capacity), 1, int(capacity.max()) + 1))
     status = np.zeros((len(capacity), 1), np.int8)
     _solve({"distribution": found, "status": status}, queues, capacity[:, None], CERTAIN)
-    advance = np.column_stack([1 - queues.s, queues.s])
-    return TaggedArrival(found[:, 0], batch_at_least, advance, _ZERO, _ZERO, queues.sync)
+    advance = _advance(queues)
+    return TaggedArrival(found[:, 0], batch_at_least, advance, IN_ORDER, IN_ORDER, queues.sync)
+
+
+def _advance(queues: BatchQueues) -> Floats:
+    return np.column_stack([1 - queues.s, queues.s])
