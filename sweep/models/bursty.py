@@ -12,7 +12,7 @@ from queuesweep.kernels.machinery.arrays import LimitError
 from queuesweep.kernels.solvers.bursty.limits import check_size, reach_of
 from queuesweep.models.common import CAPACITY, SINGLE_QUEUE
 from queuesweep.models.declaration import Kernel, Model, Parameter
-from queuesweep.models.slotted import BATCH, GEOM
+from queuesweep.models.slotted import BATCH, GEOM, delay_work
 from queuesweep.models.time import followed
 from queuesweep.parameters.process import PROCESS, ProcessField
 
@@ -23,7 +23,8 @@ _LEVELS_BEFORE_DOUBLING = 5000
 
 def _work(peak: Mapping[str, float]) -> float:
     band = min(peak["arrivals"], 400) * peak.get("capacity", peak.get("K", 1))
-    return 1000 + min(peak["N"], _LEVELS_BEFORE_DOUBLING) * (5 + math.pow(band, 1.25) / 20)
+    level = 5 + math.pow(band, 1.25) / 20
+    return 1000 + min(peak["N"], _LEVELS_BEFORE_DOUBLING) * level + delay_work(peak, 10 * level)
 
 
 def _sizes(field: Field | None) -> list[tuple[int, int]]:

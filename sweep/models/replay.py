@@ -28,7 +28,7 @@ def _detail(peak: Mapping[str, float]) -> float:
 
 def _observed(measure: Measure) -> Measure:
     """A measure of the exact models, as a trace shows it."""
-    followed = measure.work is not None or measure.name == "var_number"
+    followed = measure.work is not None or measure.needs or measure.name == "var_number"
     return replace(
         measure,
         long_name=measure.long_name.replace("probability", "frequency"),

@@ -81,7 +81,7 @@ _DELAY_DISTRIBUTION = Measure(
     work=lambda peak: 500 + peak["N"] * (100 + 2 * peak["N"]),
     long_run_only=True,
 )
-_DELAY_FIGURE = replace(_DELAY_DISTRIBUTION, dims=(), cut_off="")
+_DELAY_FIGURE = replace(_DELAY_DISTRIBUTION, dims=(), cut_off="", work=None)
 _MEASURES = (
     *SINGLE_QUEUE,
     _DELAY_DISTRIBUTION,
@@ -103,6 +103,15 @@ _MEASURES = (
 _PROFILED = (*_MEASURES, replace(TURNED_AWAY, simulated=False))
 
 
+def delay_work(peak: Mapping[str, float], level: float) -> float:
+    """For a deadline and a quantile, if each level of a pass takes this long."""
+    states = peak["N"]
+    # The quantile is put at a few slots for each place, as it is in overload.
+    steps = [min(peak["deadline"], 20 * states)] if "deadline" in peak else []
+    steps += [4 * states] if "quantile" in peak else []
+    return sum(states * level + d * min(states, 30 * math.sqrt(d)) for d in steps)
+
+
 def _work(peak: Mapping[str, float]) -> float:
     depth = min(peak.get("K") or peak.get("s_k", 2), peak.get("L") or math.inf)
     base = max(depth, peak.get("p_profile", 0))
@@ -112,7 +121,8 @@ def _work(peak: Mapping[str, float]) -> float:
     # A long law can take many times its length to converge. Binomial service is much quicker.
     steps = min(states - boundary, 32 + depth * (4 if "s_k" in peak else 0.5))
     slowdown = WIDE_SLOWDOWN if boundary * peak.get("s", 0) > 100 else 1
-    return 20 + (boundary * (2 + 0.3 * depth) + steps * (0.7 + 0.12 * depth)) * slowdown
+    means = 20 + (boundary * (2 + 0.3 * depth) + steps * (0.7 + 0.12 * depth)) * slowdown
+    return means + delay_work(peak, 10 + 3 * depth)
 
 
 GEOM = Model(
@@ -187,7 +197,7 @@ BATCH = Model(
     ),
     _MEASURES,
     Kernel("models.batch", "solve"),
-    lambda peak: upward_work(peak["a_k"], peak["N"]),
+    lambda peak: upward_work(peak["a_k"], peak["N"]) + delay_work(peak, 10 + peak["a_k"]),
     Kernel("simulation.slotted", "batch"),
     over_time=followed(Kernel("models.batch", "follow"), slotted=True),
 )

@@ -62,10 +62,10 @@ from queuesweep.kernels.solvers.delay.figures import (
 from queuesweep.kernels.solvers.delay.remaining import (
     STRIPS,
     Remaining,
+    Window,
     lengthen,
     scratch,
     start_remaining,
-    trimmed,
 )
 from queuesweep.kernels.solvers.delay.service import Line
 
@@ -192,10 +192,10 @@ def _solve(
         upward = _Pass(weights, cycles.depth, int(highest(top)), totals, figures)
         small = (1.0 - asked) * NEGLIGIBLE_FOR_QUANTILE if is_quantile else lanes(NEGLIGIBLE)
         reached = _last_level_reached(upward, small)
-        remaining = start_remaining(line, series, load(unit, series), small, reached, work)
+        remaining, window = start_remaining(line, series, load(unit, series), small, reached, work)
         if not is_quantile:
-            _find_misses(upward, remaining, asked)
-        elif not _find_quantiles(upward, remaining, (1.0 - asked) * TIE, top):
+            _find_misses(upward, remaining, window, asked)
+        elif not _find_quantiles(upward, remaining, window, (1.0 - asked) * TIE, top):
             return False
         _record(upward, N, series, found)
     return True
@@ -230,12 +230,13 @@ def _departed(upward: _Pass, n: int) -> Lanes:
 
 
 @inline
-def _find_misses(upward: _Pass, remaining: Remaining, due: Lanes) -> None:
+def _find_misses(upward: _Pass, remaining: Remaining, window: Window, due: Lanes) -> None:
     keep_loops_rolled()
-    figures, (first, last) = upward.figures, trimmed(remaining, 1, remaining.top)
+    figures, entering = upward.figures, window
     for n in range(upward.levels + 1):
         figures[n] = lanes(0.0)
     for delay in range(int(highest(due)) + 1):
+        first, last = window
         if first > last:
             break
         reward = lanes(0.0)
@@ -243,16 +244,18 @@ def _find_misses(upward: _Pass, remaining: Remaining, due: Lanes) -> None:
             reward = _add_level(upward, remaining, first, n, reward)
             miss = minimum(upward.totals[n] / _departed(upward, n), 1.0)
             figures[n] = where(due == delay, miss, figures[n])
-        first, last = lengthen(remaining, first, last)
+        window, entering = lengthen(remaining, window, entering)
 
 
 @inline
-def _find_quantiles(upward: _Pass, remaining: Remaining, allowed: Lanes, top: Lanes) -> bool:
+def _find_quantiles(
+    upward: _Pass, remaining: Remaining, window: Window, allowed: Lanes, top: Lanes
+) -> bool:
     """Gives each capacity the first d at which it misses no more than is `allowed`."""
     keep_loops_rolled()
-    figures, (first, last) = upward.figures, trimmed(remaining, 1, remaining.top)
+    figures, entering = upward.figures, window
     most_departures = lanes(0.0)
-    for n in range(first, last + 1):
+    for n in range(window.first, window.last + 1):
         most_departures += remaining.chances[n]
     for n in range(upward.levels + 1):
         figures[n] = lanes(math.inf)
@@ -263,8 +266,8 @@ def _find_quantiles(upward: _Pass, remaining: Remaining, allowed: Lanes, top: La
         )
         if not any_lane(seeking):
             return True
-        lowest_open = first
-        first, last = lengthen(remaining, first, last)
+        lowest_open = window.first
+        window, entering = lengthen(remaining, window, entering)
     return False
 
 
