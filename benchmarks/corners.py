@@ -85,6 +85,24 @@ def _delays():
     yield _row(name, 256, best_times(long, short), "N = 200", difference)
 
 
+def _delays_along_capacity():
+    """Checked at one point for each K by `delay_distribution`, which follows a customer."""
+    grid = workloads.geom_grid(32, 16, range(1, _CAPACITY + 1))
+    usual = functools.partial(qs.solve, "geom", **grid)
+    point = {"p": grid["p"][20], "s": grid["s"][4], "N": _CAPACITY}
+    law = qs.solve("geom", **grid | point, measures="delay_distribution").delay_distribution
+    covered = law.transpose("K", "delay").values.cumsum(axis=1)
+    for measure, given, expected in (
+        ("deadline_miss", {"deadline": 20}, 1 - covered[:, 20]),
+        ("delay_quantile", {"quantile": 0.99}, (covered < 0.99).sum(axis=1)),
+    ):
+        call = functools.partial(usual, measures=measure, **given)
+        result = call()
+        difference = check_agreement(measure, result[measure].sel(point), expected, 1e-10)
+        name, times = f"`{measure}`, N = 1…200", best_times(call, usual)
+        yield _row(name, result.status.size, times, "the default call", difference)
+
+
 class _Line(BandedChain):
     """`tandem` with its large station first, tabulated by hand: the banded solver at its best."""
 
@@ -122,4 +140,4 @@ def _tandem():
 
 def main():
     header = ("cost of", "per point", "against", "ratio", "difference")
-    table(header, (*_slotted(), *_delays(), *_tandem()))
+    table(header, (*_slotted(), *_delays(), *_delays_along_capacity(), *_tandem()))

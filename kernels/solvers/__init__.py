@@ -10,7 +10,7 @@
 | `renewal` | the recurrence that those two share | |
 | `erlang` | the birth-death recursion | `mmc` |
 | `tandem` | eliminates levels of four phases, in registers | `tandem` |
-| `delay` | follows a tagged customer | the laws of delays in slots |
+| `delay` | follows a tagged customer, or counts the late ones | the laws of delays in slots |
 | `tree` | moments, and power series | `tree` |
 | `transient` | uniformisation, and stepping | statements and `qs.chain`, through time |
 """

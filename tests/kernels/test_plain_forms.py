@@ -142,12 +142,14 @@ def test_delays_are_those_of_the_tagged_customer(model, gain, batches, sync):
     laws = (
         dict(a_k=batches, s=gain[1]) if model == "batch" else dict(arrivals=batches, capacity=gain)
     )
-    measures = ["distribution", "delay_distribution"]
-    fast = qs.solve(model, **laws, N=12, sync=sync, delays=150, measures=measures)
+    measures = ["distribution", "delay_distribution", "deadline_miss", "throughput"]
+    fast = qs.solve(model, **laws, N=12, sync=sync, delays=150, deadline=40, measures=measures)
     places = [sum(batches[i:]) for i in range(1, len(batches))]
     plain = delay.plain_form(fast.distribution.values.tolist(), places, gain, sync, 150)
     assert 0 < plain[-1] < 1e-50
     assert_close(fast.delay_distribution, plain, 1e-12)
+    miss = delay.plain_miss(fast.distribution.values.tolist(), gain, 40, fast.throughput.item())
+    assert_close(fast.deadline_miss, miss, 1e-12)
 
 
 def test_skipping_slots_gives_the_quantile_of_the_tagged_customer():

@@ -1,3 +1,4 @@
+import functools
 import itertools
 import math
 
@@ -6,6 +7,7 @@ import pytest
 
 import queuesweep as qs
 from checks import assert_close
+from oracles.bursty import Bursty
 from oracles.slotted import Queue
 
 QUEUES = [
@@ -62,6 +64,72 @@ def test_the_few_admitted_in_a_crushing_overload(model, parameters):
         qs.solve(model, **parameters, measures="delay_distribution", delays=4).delay_distribution,
         Queue(model, **parameters).delays(4),
     )
+
+
+def check_capacities(solve, exact, capacities):
+    """Along the axis, and the same bits for one capacity alone."""
+    levels, deadlines = [0, 0.51, 0.985], [0, 4, 59]
+    late = [[1 - covered for covered in itertools.accumulate(exact(N))] for N in capacities]
+    misses = solve(N=capacities, measures="deadline_miss", deadline=deadlines).deadline_miss
+    assert_close(misses.transpose("N", ...), [[max(x[d], 0) for d in deadlines] for x in late])
+    alone = solve(N=capacities[2], measures="deadline_miss", deadline=4).deadline_miss
+    assert alone == misses.sel(N=capacities[2], deadline=4)
+    found = solve(N=capacities, measures="delay_quantile", quantile=levels).delay_quantile
+    assert found.transpose("N", ...).values.tolist() == [
+        [next(d for d, left in enumerate(x) if left <= 1 - level + 1e-300) for level in levels]
+        for x in late
+    ]
+
+
+@pytest.mark.parametrize("sync", [False, True])
+@pytest.mark.parametrize(
+    ("model", "parameters"),
+    [
+        ("geom", dict(p=0.9, s=0.2, K=4)),
+        ("geom", dict(p=1e-200, s=0.5, K=2)),
+        ("geom", dict(p=0.5, s=0.25, K=5, p_profile=[2, 0.3, 1.5, 0, 1])),
+        ("varying", dict(p=0.95, s_k=[0.8, 0, 0, 0, 0.2])),
+        ("batch", dict(a_k=[0.5, 0.1, 0, 0.4], s=0.6)),
+    ],
+)
+def test_one_pass_serves_every_capacity(model, parameters, sync):
+    check_capacities(
+        functools.partial(qs.solve, model, **parameters, sync=sync),
+        lambda N: Queue(model, **parameters, N=N, sync=sync).delays(60),
+        [1, 2, 3, 4, 5, 9],
+    )
+
+
+@pytest.mark.parametrize("moves", [[[0.7, 0.3], [0.5, 0.5]], [[0, 1], [1, 0]]])
+def test_one_pass_serves_every_capacity_of_a_link(moves):
+    arrivals, capacity = (moves, [[0.8, 0.2], [0.1, 0.3, 0.6]]), (moves, [[0, 0.5, 0.5], [1]])
+    processes = dict(arrivals=qs.Modulated(*arrivals), capacity=qs.Modulated(*capacity))
+    check_capacities(
+        functools.partial(qs.solve, "link", **processes),
+        lambda N: Bursty(arrivals, N, capacity).delays(60),
+        [1, 2, 3, 4, 5, 6],
+    )
+
+
+@pytest.mark.parametrize(
+    ("model", "parameters"),
+    [
+        ("geom", dict(p=0.9, s=0.05, K=20, N=[3, 32_768, 32_769], deadline=[2, 600])),
+        ("link", dict(arrivals=[0.5, 0.5], capacity=[0.4, 0.6], N=[3, 513], deadline=[2, 600])),
+    ],
+)
+def test_an_axis_that_outgrows_the_pass(model, parameters):
+    """Its last points follow a customer instead, as a distribution does."""
+    measures = ["deadline_miss", "delay_distribution"]
+    found = qs.solve(model, **parameters, measures=measures, delays=601)
+    assert_close(found.deadline_miss.sel(deadline=600), found.delay_cut_off.sel(deadline=600))
+    alone = qs.solve(model, **parameters | {"N": 3}, measures="deadline_miss")
+    assert (alone.deadline_miss == found.deadline_miss.sel(N=3)).all()
+
+
+def test_the_quantile_0_is_0_however_far_the_front():
+    point = dict(p=0.9, s=0.25, K=2, N=1500, quantile=0)
+    assert qs.solve("geom", **point, measures="delay_quantile").delay_quantile == 0
 
 
 def test_a_short_dimension_reports_what_it_cuts_off():

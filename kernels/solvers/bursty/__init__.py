@@ -20,6 +20,7 @@ What the fast tables change
 | module | job |
 |---|---|
 | `solving` | the entries, and the measures |
+| `delays` | the delay measures of `link` |
 | `groups` | sorts the points into groups whose chains have one shape |
 | `tails` | the laws, and where to cut them |
 | `moves` | the tables |

@@ -31,7 +31,7 @@ _LONG = 512
 # For a quantile, a pass tries from the first to the second number of deadlines. Following one
 # customer costs about as much as the third number of them.
 _FEWEST_DEADLINES, _MOST_DEADLINES, _DEADLINES_PER_CUSTOMER = 16, 128, 8
-_REWARDS_AT_ONCE = 2**20
+_REWARDS_AT_ONCE, _MOST_REWARDS = 2**20, 2**24  # of a group of series, and of a single one
 # With less traffic than this, doubles cannot hold the rate of a miss of 1e-280.
 _LEAST_TRAFFIC = 2.0**-40
 
@@ -116,7 +116,8 @@ def _fill_misses(out: Outputs, queue: BurstyQueue, N: Floats, deadline: Floats) 
 def _fill_quantiles(out: Outputs, queue: BurstyQueue, N: Floats, quantile: Floats) -> Flags:
     """Tries ever later deadlines, while enough capacities share a pass. Returns what it filled."""
     done, allowed = np.zeros(out["status"].shape, np.bool_), (1 - quantile[:, None, None]) * TIE
-    first, count = 0, _FEWEST_DEADLINES
+    fitting = _MOST_REWARDS // int(N.max() * len(queue.capacity.process.laws))
+    first, count, most = 0, _FEWEST_DEADLINES, max(min(fitting, _MOST_DEADLINES), _FEWEST_DEADLINES)
     while len(
         series := np.flatnonzero((~done).sum(axis=1) * _DEADLINES_PER_CUSTOMER > first + count)
     ):
@@ -131,7 +132,7 @@ def _fill_quantiles(out: Outputs, queue: BurstyQueue, N: Floats, quantile: Float
             out["delay_quantile"][points] = np.where(undefined, np.nan, found)
             out["status"][points] = np.where(undefined, UNDEFINED, out["status"][points])
             done[points] = True
-        first, count = first + count, min(first + count, _MOST_DEADLINES)
+        first, count = first + count, min(first + count, most)
     return done
 
 

@@ -32,7 +32,25 @@ It also saves time in four ways:
 - For a quantile alone, it skips the slots in which the customer cannot yet reach the front, by
   repeated squaring of g.
 
-`start` finds the law after the customer's own slot, and `measures` moves it on from there.
+Every capacity at once
+----------------------
+That law has to be found afresh for each N. A deadline d needs less. A customer whose delay exceeds
+d is at just one slot boundary with d + 1 slots left to stay. Let r(w) be the chance of that at
+position w. It starts, for d = 0, as the chance of gaining w places or more, and each further d is
+
+    r'(w) = Σ_k g(k) r(w − k),    for k < w.
+
+So late customers come at the long-run mean of the reward R(n) = r(1) + … + r(n), and the share that
+miss is that over the throughput. R does not depend on N, so one pass upwards gives its mean at
+every capacity, again without subtracting. A quantile is the first d whose miss is small enough.
+
+| module | job |
+|---|---|
+| `start` | the law after the customer's own slot |
+| `measures` | moves it on: for distributions, and for the points that a pass does not suit |
+| `remaining` | r and R. `link` gives R to the general solver |
+| `capacities` | the pass upwards for the other models |
+| `service`, `figures` | what both methods share |
 
 References
 ----------
@@ -42,6 +60,18 @@ University Press, 1981.
 
 import itertools
 from collections.abc import Sequence
+
+
+def plain_miss(found: Sequence[float], gain: Sequence[float], deadline: int, rate: float) -> float:
+    """Pr{delay > `deadline`}, if `found[n]` is the chance of n present and `rate` the throughput.
+
+    >>> plain_miss([0.5, 0.5], [0.5, 0.5], deadline=2, rate=0.25)
+    0.25
+    """
+    r = [0.0] + [sum(gain[w:]) for w in range(1, len(found))]
+    for _ in range(deadline):
+        r = [sum(g * r[w - k] for k, g in enumerate(gain[:w])) for w in range(len(found))]
+    return sum(p * R for p, R in zip(found, itertools.accumulate(r), strict=True)) / rate
 
 
 def plain_form(

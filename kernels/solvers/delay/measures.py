@@ -135,7 +135,11 @@ def _solve_group(
     if found.keys() == {"status", "delay_quantile"}:
         negligible = (1 - quantile) * NEGLIGIBLE_FOR_QUANTILE
         if phases == 1:
-            skip_ahead(start, for_each(advance[:, 0], count), for_each(negligible, count))
+            # A quantile of 0 is covered before any slot has passed.
+            uncovered = (1 - quantile) * TIE < 1
+            skip_ahead(
+                start, for_each(advance[:, 0], count), for_each(negligible, count), uncovered
+            )
     work = workspace(5, phases * max(start.waiting.shape[1] + 1, counts, phases))
     line = Line(advance, arrival.servers, arrival.finish, np.ascontiguousarray(arrival.transitions))
     outs, order = _DelayOutputs(*wanted(found, *_DelayOutputs._fields)), np.arange(count)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from queuesweep.kernels.machinery.arrays import Floats
+from queuesweep.kernels.machinery.arrays import Flags, Floats
 from queuesweep.kernels.machinery.laws import row_sums
 
 # `TaggedArrival.found` holds a probability of 1 as this number. In a heavy overload the chance of
@@ -105,7 +105,7 @@ def _by_next_phase(waiting: Floats, arrival: TaggedArrival, count: int) -> Float
     return total
 
 
-def skip_ahead(start: Start, advance: Floats, negligible: Floats) -> None:
+def skip_ahead(start: Start, advance: Floats, negligible: Floats, chosen: Flags) -> None:
     """Moves `start` on through the slots in which the customer cannot yet reach the front.
 
     The service must have one phase. The law of the places gained in 2m slots is that for m slots,
@@ -114,7 +114,7 @@ def skip_ahead(start: Start, advance: Floats, negligible: Floats) -> None:
     """
     waiting = start.waiting[:, :, 0]
     nearest = (waiting >= negligible[:, None]).argmax(axis=1)
-    far = (nearest > _FAR_FROM_FRONT) & (start.gone + start.serving < negligible)
+    far = chosen & (nearest > _FAR_FROM_FRONT) & (start.gone + start.serving < negligible)
     for point in np.flatnonzero(far):
         small = negligible[point]
         chances, front = _trimmed(waiting[point], 0, small)

@@ -34,6 +34,7 @@ longer depend on n. For `geom` the base is K.
 | `capacities` | joins the boundary to the states above it, at each N |
 | `unrolled` | `means` in straight-line code, for a large grid with one small K |
 | `distribution` | the plain form, in vectors |
+| `cycles` | the recursion of `boundary` at every state, for deadlines and quantiles |
 """
 
 from collections.abc import Callable, Sequence

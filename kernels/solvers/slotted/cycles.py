@@ -110,7 +110,7 @@ def _fill(queues: SlottedQueues, cycles: Cycles, ring: int, work: Floats) -> Non
             departed = earned_below(passages, falls, n, reach, _DEPARTURES, own_departures)
             totals[place(passages, n, _DEPARTURES)] = departed
             totals[place(passages, n, _SCALE)] = scale = power_of_two_in(departed)
-            per_scale, at = 1.0 / scale, n * (cycles.depth + 2)
+            per_scale, at = one / scale, n * (cycles.depth + 2)
             weights[at + OWN] = narrow(own * per_scale) if n else lanes(0.0)
             for m in range(1, reach + 1):
                 earlier = falls[m] * totals[place(passages, n - m, _SCALE)]

@@ -23,7 +23,8 @@ What the fast kernel changes
 - Binomial and Poisson laws are built in the kernel, and a geometric law takes one coefficient.
 - Lanes hold different queues, in rescaled doubles or else in wide numbers.
 
-`solving` is the entry, `transitions` has U, V and d, and `means` is the pass.
+`solving` is the entry, `transitions` has U, V and d, and `means` is the pass. `cycles` gives
+`delay` the weights for deadlines and quantiles.
 """
 
 from collections.abc import Sequence
