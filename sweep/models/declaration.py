@@ -83,6 +83,7 @@ class Measure:
     narrows: Mapping[str, Number] = field(default_factory=dict)  # tighter ranges for parameters
     cut_off: str = ""  # the variable for the mass beyond its last dimension
     work: Work | None = None  # for each point, if computing it costs more than storing it
+    capacities_per_probe: int | None = None  # for a target on it, if not the model's number
     simulated: bool = True  # whether the simulator gives it
     keep_double: bool = False  # whether it stays a double in a file of float32
     needs_stability: bool = False  # an unstable queue never meets a target on it

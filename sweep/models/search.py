@@ -195,7 +195,9 @@ def question(
     within, smallest = find.get("within"), goal == "smallest"
     low, high = _range(model, sought, measures, within)
     # A measure with work of its own costs that again for each capacity in a pass.
-    per_pass = 1 if any(scalars[t.measure].work for t in targets) else model.capacities_per_probe
+    asked = [scalars[target.measure] for target in targets]
+    own = [1 if m.work else m.capacities_per_probe for m in asked]
+    per_pass = min(filter(None, own), default=model.capacities_per_probe)
     search: Any = Search(
         model.kernel,
         sought.name,

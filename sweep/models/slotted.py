@@ -91,6 +91,8 @@ _MEASURES = (
         long_name="least delay that covers the quantile",
         units="slots",
         needs=("quantile",),
+        # A pass takes as many steps as its largest quantile, so spare capacities are not free.
+        capacities_per_probe=1,
         simulated=False,
     ),
     replace(
@@ -98,6 +100,7 @@ _MEASURES = (
         name="deadline_miss",
         long_name="probability of a delay above the deadline",
         needs=("deadline",),
+        capacities_per_probe=16,
     ),
 )
 _PROFILED = (*_MEASURES, replace(TURNED_AWAY, simulated=False))

@@ -108,7 +108,7 @@ def solve_capacities(
     done = {"deadline_miss": fits} if "deadline_miss" in out else {}
     if "delay_quantile" in out:
         # Following one customer skips ahead, which for a few large capacities is quicker.
-        done["delay_quantile"] = fits & (N <= (16 * N.shape[1]) ** 2)
+        done["delay_quantile"] = fits & (N <= (8 * N.shape[1]) ** 2)
     if not done:
         return done
     top = _largest(N, functools.reduce(np.logical_or, done.values()))
