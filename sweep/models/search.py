@@ -195,8 +195,8 @@ def question(
     within, smallest = find.get("within"), goal == "smallest"
     low, high = _range(model, sought, measures, within)
     # A measure with work of its own costs that again for each capacity in a pass.
-    asked = [scalars[target.measure] for target in targets]
-    own = [1 if m.work else m.capacities_per_probe for m in asked]
+    bounded = [scalars[target.measure] for target in targets]
+    own = [1 if m.work else m.capacities_per_probe for m in bounded]
     per_pass = min(filter(None, own), default=model.capacities_per_probe)
     search: Any = Search(
         model.kernel,

@@ -115,11 +115,11 @@ def test_one_pass_serves_every_capacity_of_a_link(moves):
     ("model", "parameters"),
     [
         ("geom", dict(p=0.9, s=0.05, K=20, N=[3, 32_768, 32_769], deadline=[2, 600])),
-        ("link", dict(arrivals=[0.5, 0.5], capacity=[0.4, 0.6], N=[3, 513], deadline=[2, 600])),
+        ("link", dict(arrivals=[0.9, 0.1], capacity=[0.5, 0.5], N=[3, 600], deadline=[2, 600])),
     ],
 )
-def test_an_axis_that_outgrows_the_pass(model, parameters):
-    """Its last points follow a customer instead, as a distribution does."""
+def test_long_deadlines_at_large_capacities(model, parameters):
+    """`geom` outgrows its pass, and `link` leaves out the levels that it never reaches."""
     measures = ["deadline_miss", "delay_distribution"]
     found = qs.solve(model, **parameters, measures=measures, delays=601)
     assert_close(found.deadline_miss.sel(deadline=600), found.delay_cut_off.sel(deadline=600))

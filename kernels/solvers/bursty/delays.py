@@ -1,6 +1,7 @@
 """The delay measures of `link`: as rewards of its chain where that is quick, or else by `delay`."""
 
 import functools
+import math
 
 import numpy as np
 
@@ -25,9 +26,9 @@ from queuesweep.kernels.solvers.delay.remaining import late_rewards
 from queuesweep.kernels.solvers.delay.service import IN_ORDER, Line
 from queuesweep.kernels.solvers.delay.start import CERTAIN, TaggedArrival
 
-# R is found at every level, even those that a light load never reaches. If both N and the deadline
-# pass this, it can be far quicker to follow a customer.
-_LONG = 512
+# Where both N and the deadline pass the first number, R is found only up to a level that the queue
+# all but never reaches: one whose chance, over the throughput, has a logarithm below the second.
+_LONG, _LOG_OUT_OF_REACH = 512, -760.0
 # For a quantile, a pass tries from the first to the second number of deadlines. Following one
 # customer costs about as much as the third number of them.
 _FEWEST_DEADLINES, _MOST_DEADLINES, _DEADLINES_PER_CUSTOMER = 16, 128, 8
@@ -69,7 +70,10 @@ class _WithLateRewards(BandedChain):
 def fill_delays(out: Outputs, queue: BurstyQueue, N: Floats, delay: dict[str, Floats]) -> None:
     done = {}
     if "deadline_miss" in out:
-        done["deadline_miss"] = _fill_misses(out, queue, N, delay["deadline"])
+        series = np.arange(len(out["status"]))
+        misses = _misses(queue, series, N, delay["deadline"][:, None])[..., 0]
+        out["deadline_miss"][...], out["status"][np.isnan(misses)] = misses, UNDEFINED
+        done["deadline_miss"] = np.ones(misses.shape, np.bool_)
     if "delay_quantile" in out:
         done["delay_quantile"] = _fill_quantiles(out, queue, N, delay["quantile"])
     solve_delays(out, N, functools.partial(_tagged_arrival, queue), done, queue.phases, **delay)
@@ -77,6 +81,16 @@ def fill_delays(out: Outputs, queue: BurstyQueue, N: Floats, delay: dict[str, Fl
 
 def _link_of(queue: BurstyQueue, series: Integers) -> Link:
     return Link(take(queue.arrivals, series), take(queue.capacity, series), queue.sync, False)
+
+
+def _highest_levels(link: Link, deadline: Floats, top: int) -> Floats:
+    """Up to `top`. The same few levels are tried whatever that is, so no answer depends on it."""
+    levels = _LONG * 2.0 ** np.arange(math.ceil(math.log2(top / _LONG)))[None]
+    if not levels.size or deadline.max() <= _LONG:
+        return np.full(1, float(top))
+    means = long_run_means(link, len(deadline), levels)
+    unreached = means.full.log() < means.rewards[DEPARTURES].log() + _LOG_OUT_OF_REACH
+    return np.asarray(np.where(unreached & (deadline > _LONG)[:, None], levels, top).min(axis=1))
 
 
 def _misses(queue: BurstyQueue, series: Integers, N: Floats, deadlines: Floats) -> Floats:
@@ -91,7 +105,8 @@ def _misses(queue: BurstyQueue, series: Integers, N: Floats, deadlines: Floats) 
         capacity, gains = link.capacity.process, link.capacity.chances.doubles().T
         line = Line(np.ascontiguousarray(gains), transitions=capacity.transitions.copy())
         unit = np.clip(capacity.mean().astype(np.float64), 1e-290, 1)
-        late = late_rewards(line, unit, for_each(take(deadlines, rows), len(rows)).copy(), top)
+        due = for_each(take(deadlines, rows), len(rows)).copy()
+        late = late_rewards(line, unit, due, _highest_levels(link, due[:, -1], top), top)
         rates = long_run_means(_WithLateRewards(link, late), len(rows), take(N, rows)).rewards
         departures = rates[DEPARTURES] / Scaled(unit[:, None])
         with np.errstate(invalid="ignore", divide="ignore"):
@@ -99,18 +114,6 @@ def _misses(queue: BurstyQueue, series: Integers, N: Floats, deadlines: Floats) 
                 misses[rows, :, index] = (rate / departures).doubles()
         misses[rows] = np.where(departures.value[..., None] > 0, misses[rows], np.nan)
     return np.minimum(misses, 1)
-
-
-def _fill_misses(out: Outputs, queue: BurstyQueue, N: Floats, deadline: Floats) -> Flags:
-    """Returns the points that it filled."""
-    quick = for_each(np.minimum(N, deadline[:, None]) <= _LONG, len(out["status"]))
-    reach = quick.sum(axis=1)
-    for columns in np.unique(reach[reach > 0]):
-        series = np.flatnonzero(reach == columns)
-        own_N, due = take(N, series)[:, :columns], take(deadline, series)[:, None]
-        out["deadline_miss"][series, :columns] = _misses(queue, series, own_N, due)[..., 0]
-    out["status"][quick & np.isnan(out["deadline_miss"])] = UNDEFINED
-    return quick
 
 
 def _fill_quantiles(out: Outputs, queue: BurstyQueue, N: Floats, quantile: Floats) -> Flags:

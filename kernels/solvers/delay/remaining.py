@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from queuesweep.kernels.machinery.arrays import Floats, Integers
+from queuesweep.kernels.machinery.arrays import Floats, Integers, lane_order
 from queuesweep.kernels.machinery.jit import inline, kernel
 from queuesweep.kernels.machinery.simd import (
     WIDTH,
@@ -140,24 +140,33 @@ def _lengthen_with_phases(remaining: Remaining, window: Window) -> Window:
     return _trimmed(chances, first, reached, phases)
 
 
-def late_rewards(line: Line, unit: Floats, deadlines: Floats, top: int) -> Floats:
-    """R / `unit` up to level `top`, as (series, levels, phases, deadlines).
+def late_rewards(line: Line, unit: Floats, deadlines: Floats, reached: Floats, top: int) -> Floats:
+    """R / `unit` up to level `top`, as (series, levels, phases, deadlines), but 0 above `reached`.
 
     `deadlines` has an ascending row for each series, whose customers must leave in order.
     """
     rewards = np.zeros((len(deadlines), top + 1, line.advance.shape[1], deadlines.shape[1]))
-    _tabulate(line, unit, deadlines, np.arange(len(rewards)), rewards, scratch(line, top))
+    order = lane_order(len(rewards), deadlines[:, 0], reached)
+    _tabulate(line, unit, deadlines, reached, order, rewards, scratch(line, top))
     return rewards
 
 
 @kernel
 def _tabulate(
-    line: Line, unit: Floats, deadlines: Floats, order: Integers, rewards: Floats, work: Floats
+    line: Line,
+    unit: Floats,
+    deadlines: Floats,
+    reached: Floats,
+    order: Integers,
+    rewards: Floats,
+    work: Floats,
 ) -> None:
     keep_loops_rolled()
-    top, phases, count = rewards.shape[1] - 1, rewards.shape[2], rewards.shape[3]
+    phases, count = rewards.shape[2], rewards.shape[3]
     for begin in range(0, len(order), WIDTH):
         series = tile(order, begin, len(order))
+        own_top = load(reached, series)
+        top = int(highest(own_top))
         remaining, window = start_remaining(
             line, series, load(unit, series), lanes(NEGLIGIBLE), top, work
         )
@@ -171,7 +180,7 @@ def _tabulate(
                     for w in range(window.first, top + 1):
                         total += remaining.chances[w * phases + j]
                         at = (w * phases + j) * count + column
-                        store_where(rewards, series, at, due == delay, total)
+                        store_where(rewards, series, at, (due == delay) & (own_top >= w), total)
                 column = min(column + 1, count - 1)
                 due = load_column(deadlines, series, column)
             window = _lengthen_with_phases(remaining, window)
