@@ -10,7 +10,7 @@ import xarray as xr
 
 import queuesweep as qs
 from benchmarks.measuring import COMMAND, best_times, duration, ratio, table
-from queuesweep.kernels.machinery.jit.tiers import heavy_work
+from queuesweep.kernels.machinery.jit.tiers import at_full_speed
 
 _POINT = {"p": 0.5, "s": 0.25, "K": 4, "N": 10}
 
@@ -33,7 +33,7 @@ def _by_hand(model):
     return lambda: [xr.Dataset(variables, coords, model.attrs) for _ in range(100)]
 
 
-@heavy_work()
+@at_full_speed()
 def main():
     python = functools.partial(_process, sys.executable, "-c")
     helping = best_times(_process(*COMMAND, "--help"), python("import click"), repeats=15)

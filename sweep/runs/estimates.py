@@ -21,7 +21,7 @@ from queuesweep.storage.sharding import tiling_for
 
 _BLOCKS_WEIGHED, _SAMPLE_NANOSECONDS = 101, 3e8
 # A run of more nanoseconds than this will use compiled kernels, so its sample is compiled too.
-_WORTH_COMPILING = 3e5
+_WORTH_COMPILING, _TOO_LONG_FOR_GANGS = 3e5, 2e8
 # A block exists at once as the kernel wrote it, in the file's order, and in scratch memory.
 _COPIES_OF_A_BLOCK = 3
 
@@ -49,20 +49,20 @@ def _sample(plan: Plan, block: Block) -> Block:
     return next(blocks_of(block, extents_within(sizes, max(affordable, plan.model.lanes))))
 
 
-def _timings(plan: Plan, float32: bool, sample: Block, is_large: bool) -> Iterator[float]:
-    from queuesweep.kernels.machinery.jit.tiers import heavy_work
+def _timings(plan: Plan, float32: bool, sample: Block, total: float) -> Iterator[float]:
+    from queuesweep.kernels.machinery.jit.tiers import at_full_speed, heavy_work
 
     recycler = Recycler()
     for _ in range(2):  # the first time may include compiling
         started = time.perf_counter()
-        with heavy_work(is_large):
+        with heavy_work(total > _WORTH_COMPILING), at_full_speed(total > _TOO_LONG_FOR_GANGS):
             compute_block(plan, float32, sample, recycler)
         yield time.perf_counter() - started
 
 
 def _core_seconds(plan: Plan, settings: Settings, tiling: Tiling) -> float:
     sample, total = _sample(plan, tiling[(len(tiling) - 1) // 2]), total_cost(plan, tiling)
-    timed = within_time(_timings(plan, settings.float32, sample, total > _WORTH_COMPILING))
+    timed = within_time(_timings(plan, settings.float32, sample, total))
     measured = min([timed.seconds, *timed.items]) * total / cost_of(plan, sample)
     if timed.items:
         return measured

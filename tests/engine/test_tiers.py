@@ -9,7 +9,7 @@ import pytest
 import queuesweep as qs
 from checks import in_a_process
 from queuesweep.kernels.machinery import simd
-from queuesweep.kernels.machinery.jit import cache, inline, kernel, steps, tiers
+from queuesweep.kernels.machinery.jit import cache, gangs, inline, kernel, steps, tiers
 from queuesweep.kernels.machinery.simd import WIDTH
 from queuesweep.models import MODELS
 
@@ -189,7 +189,20 @@ def test_that_kernel_uses_every_primitive():
         for name in step.function.__code__.co_names
     }
     functions = {name for name in simd.__all__ if name.islower()}
-    assert functions - used == {"workspace"}
+    assert functions - used == {"workspace", "series_at_once"}
+
+
+@pytest.mark.parametrize("tiles", [2, 512])
+@pytest.mark.parametrize("model", sorted(QUESTIONS.keys() - {"replay", "servers", "tree"}))
+def test_gangs_give_the_same_bits(both_ways, monkeypatch, model, tiles):
+    """The series fill several tiles and a part of one, and differ in how long they take."""
+    monkeypatch.setattr(gangs, "_MOST_TILES", tiles)
+    swept = {"concentrator": "load", "tandem": "lam", "mmc": "lam", "batch": "s", "pool": "s"}
+    given = QUESTIONS[model] | {swept.get(model, "p"): np.linspace(0.01, 0.99, 2 * WIDTH + 3)}
+    if model == "link":
+        given = QUESTIONS[model] | {"arrivals": qs.Binomial(2, given["p"]), "N": [2]}
+    measures = [measure.name for measure in MODELS[model].measures]
+    assert_same_results(*both_ways(lambda: qs.solve(model, measures=measures, **given)))
 
 
 @pytest.fixture
@@ -197,7 +210,8 @@ def counter(monkeypatch, tmp_path):
     """A new kernel that is not idempotent, with an empty cache and a short time limit."""
     monkeypatch.delenv("QUEUESWEEP_COMPILE")
     monkeypatch.setattr(cache, "folders", lambda: cache.Folders([tmp_path], tmp_path))
-    monkeypatch.setattr(tiers, "SECONDS_BEFORE_COMPILING", 0.05)
+    monkeypatch.setattr(tiers, "SECONDS_TO_START", 0.05)
+    monkeypatch.setattr(tiers, "SECONDS_PER_LINE", 0)
 
     def count(totals, turns, divisor):
         for _ in range(turns):
@@ -218,8 +232,8 @@ def test_small_calls_are_interpreted_until_they_are_many(counter):
 
 
 def test_a_question_that_many_processes_ask_is_compiled(counter, monkeypatch):
-    monkeypatch.setattr(tiers, "SECONDS_BEFORE_COMPILING", math.inf)
-    monkeypatch.setattr(tiers, "SHARED_SECONDS_BEFORE_COMPILING", 0.5)
+    monkeypatch.setattr(tiers, "SECONDS_TO_START", 1000)
+    monkeypatch.setattr(tiers, "_TIMES_OVER_ALL", 0.0005)
     processes = [kernel(counter.function) for _ in range(100)]
     for process in processes:
         process(np.zeros(1), 300_000, 1.0)
@@ -231,6 +245,27 @@ def test_a_long_call_is_undone_and_compiled(counter):
     counter(totals := np.zeros(1), 10**8, 1.0)
     assert counter.is_compiled
     assert totals == 10**8
+
+
+def test_a_loop_that_cannot_finish_is_given_up_early(counter, monkeypatch):
+    monkeypatch.setattr(tiers, "SECONDS_TO_START", 1000)
+    monkeypatch.setattr(counter, "dispatcher", lambda *_: "compiled")
+    assert counter(np.zeros(1), 10**14, 1.0) == "compiled"
+    assert counter.seconds_spent < 500
+
+
+def test_a_slow_part_of_a_large_job_is_given_up(counter, monkeypatch):
+    monkeypatch.setattr(tiers, "SECONDS_TO_START", 1000)
+    with tiers.part_of_job(1e-12):
+        for _ in range(500):
+            counter(np.zeros(1), 100_000, 1.0)
+    assert counter.is_compiled
+
+
+def test_a_faster_form_is_compiled_once_it_would_have_been_repaid(counter):
+    assert [counter.repays(0.004) for _ in range(20)] == [False] * 14 + [True] * 6
+    counter(np.zeros(1), 1, 1.0)
+    assert kernel(counter.function).repays(0)
 
 
 def test_an_error_that_only_python_raises_is_not_the_answer(counter):
@@ -266,4 +301,12 @@ def test_a_first_question_compiles_nothing(tmp_path, monkeypatch, disabled):
     assert "1.551908207" in result.stdout
     notices = [line.split()[0] for line in result.stderr.splitlines()]
     assert notices == ["NUMBA_DISABLE_JIT"] * int(disabled)
+    assert not list(tmp_path.rglob("*.nbc"))
+
+
+def test_a_first_study_compiles_nothing(tmp_path, monkeypatch):
+    monkeypatch.delenv("QUEUESWEEP_COMPILE")
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    result = in_a_process("run", "buffer-sizing", "-o", str(tmp_path / "out.nc"))
+    assert "1,029,600 ok" in result.stdout + result.stderr
     assert not list(tmp_path.rglob("*.nbc"))

@@ -176,11 +176,18 @@ def test_they_contain_the_models_without_memory(sync):
 def test_doubling_agrees_with_single_steps(name, monkeypatch):
     arrivals, capacity, _ = LINKS[name]
     parameters = dict(arrivals=arrivals, capacity=capacity, N=[4500, 7167, 7168], states=30)
+    monkeypatch.setattr(doubling, "_JOINS", 0)
     leaping = solved("link", [*MEANS, "distribution"], **parameters)
     monkeypatch.setattr(doubling, "_FEWEST_LEVELS", 10**6)
     stepping = solved("link", [*MEANS, "distribution"], **parameters)
     for measure in (*MEANS, "distribution", "status"):
         assert_close(leaping[measure], stepping[measure].values, what=measure)
+
+
+def test_a_wide_band_is_stepped_where_doubling_would_cost_more(monkeypatch):
+    monkeypatch.delattr(doubling, "truncate_far")
+    found = qs.solve("link", arrivals=2500, capacity=512, sync=True, N=6144)
+    assert_close(found.blocking, 1 - 512 / 2500)
 
 
 @pytest.mark.parametrize("name", ["bursty", "both periodic", "cannot grow", "nothing changes"])

@@ -23,23 +23,11 @@ _PASSES = (
 )
 
 
-class _NeverLoaded:
-    """Numba's code generator, for code that has no address."""
-
-    def __init__(self, generator: Any) -> None:
-        self.generator = generator
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self.generator, name)
-
-    def set_env(self, *_: Any) -> None:
-        pass
-
-
 class _StepLibrary(codegen.JITCodeLibrary):  # type: ignore[misc]
-    """A step is only ever linked into kernels, so it needs no machine code of its own.
+    """Optimises a step once, where Numba has three rounds. The kernel still gets them all.
 
-    One round of optimisation is enough, where Numba has three, since the kernel gets them all.
+    Its machine code is never run, but must be made: that simplifies its loops in place, without
+    which `tandem` is not fully unrolled, and takes half as long again.
     """
 
     def _optimize_functions(self, module: Any) -> None:
@@ -49,21 +37,12 @@ class _StepLibrary(codegen.JITCodeLibrary):  # type: ignore[misc]
         passes, builder = self._codegen._module_pass_manager()
         passes.run(self._final_module, builder)
 
-    def _finalize_final_module(self) -> None:
-        self._finalize_dynamic_globals()
-        self._finalized = True
-
-    def get_pointer_to_function(self, _name: str) -> int:
-        self._ensure_finalized()
-        return 0
-
 
 class KernelCompiler(compiler.CompilerBase):  # type: ignore[misc]
     def define_pipelines(self) -> list[Any]:
         state = self.state
-        generator, name = state.targetctx.codegen(), state.func_id.func_qualname
         if state.flags.no_cpython_wrapper:
-            state.library = _StepLibrary(_NeverLoaded(generator), name)
+            state.library = _StepLibrary(state.targetctx.codegen(), state.func_id.func_qualname)
         passes = compiler_machinery.PassManager("kernel")
         for each in _PASSES:
             passes.add_pass(each)

@@ -28,33 +28,42 @@ _TIMES_OVER_ALL = 2
 _SECONDS_OF_CREDIT = 0.5
 # A job may be spread over this many forms of a kernel, which would each have to be compiled.
 _FORMS_IN_A_JOB = 8
-# Arrays this large foretell a long call, unless it takes its tiles in gangs.
+# Arrays this large foretell a long call.
 _MOST_BYTES = 2**22
 
 being_compiled: list["Entry"] = []
 _heavy = contextvars.ContextVar("heavy", default=False)
+_always = contextvars.ContextVar("always", default=False)
 _share = contextvars.ContextVar("share", default=1.0)
 _log = logging.getLogger("queuesweep")
 
 
 @contextlib.contextmanager
-def heavy_work(plainly: bool = True) -> Iterator[None]:
-    """Within this, kernels are compiled at once."""
-    token = _heavy.set(plainly or _heavy.get())
+def _setting(variable: contextvars.ContextVar[Any], value: Any) -> Iterator[None]:
+    token = variable.set(value)
     try:
         yield
     finally:
-        _heavy.reset(token)
+        variable.reset(token)
 
 
-@contextlib.contextmanager
-def part_of_job(share: float) -> Iterator[None]:
+def heavy_work(plainly: bool = True) -> contextlib.AbstractContextManager[None]:
+    """Within this, kernels are compiled at once, but for those that can take gangs."""
+    return _setting(_heavy, plainly or _heavy.get())
+
+
+def at_full_speed(wanted: bool = True) -> contextlib.AbstractContextManager[None]:
+    """For timing: within this, everything is compiled."""
+    return _setting(_always, wanted)
+
+
+def part_of_job(share: float) -> contextlib.AbstractContextManager[None]:
     """Says how much of a job this is, so that its time foretells that of the whole."""
-    token = _share.set(share * _share.get())
-    try:
-        yield
-    finally:
-        _share.reset(token)
+    return _setting(_share, share * _share.get())
+
+
+def _when() -> str | None:
+    return os.environ.get("QUEUESWEEP_COMPILE") or ("always" if _always.get() else None)
 
 
 def _arrays_in(value: Any) -> Iterator[NDArray[Any]]:
@@ -77,7 +86,7 @@ class Entry(Step):
         self._interpreting, self._compiling = threading.RLock(), threading.RLock()
 
     def __call__(self, *arguments: Any) -> Any:
-        when = os.environ.get("QUEUESWEEP_COMPILE")
+        when = _when()
         if when == "never" or _jit_is_disabled():
             return self._interpret(arguments)
         if not self.is_compiled:
@@ -99,7 +108,7 @@ class Entry(Step):
         It is compiled once the savings that all processes have forgone would have paid for that,
         or if this job alone would pay many times over.
         """
-        when, name = os.environ.get("QUEUESWEEP_COMPILE"), f"{self.title}-{self.digest}"
+        when, name = _when(), f"{self.title}-{self.digest}"
         if when in ("always", "never") or self.is_compiled or cache.holds_any(name):
             return when != "never"
         foreseen = seconds_saved / _share.get() / _FORMS_IN_A_JOB
@@ -117,8 +126,8 @@ class Entry(Step):
 
     def _name_if_small(self, arguments: tuple[Any, ...]) -> str | None:
         """The name that the cache lacks, if this call may not repay compiling."""
-        size = 0 if self.takes_gangs else sum(array.nbytes for array in _arrays_in(arguments))
-        if self.is_compiled or _heavy.get() or size > _MOST_BYTES:
+        is_large = _heavy.get() or sum(a.nbytes for a in _arrays_in(arguments)) > _MOST_BYTES
+        if self.is_compiled or (is_large and not self.takes_gangs):
             return None
         name = self._file_name(tuple(map(numba.typeof, arguments)))
         lost = max(self.seconds_spent, cache.seconds_lost(name) / _TIMES_OVER_ALL)

@@ -5,8 +5,7 @@
     flows[depth] … flows[2]  flows[1] │ P(n + 1) … P(N)
                       n − 1         n │
 
-A first pass finds the total of the weights and a second writes them, so that the scratch memory
-does not grow with N.
+The weights of the states that are wanted are kept until their total is known.
 """
 
 import functools
@@ -45,6 +44,7 @@ from queuesweep.kernels.machinery.simd import (
     shifted,
     stack_strip,
     store_where,
+    strip,
     strip_like,
     tile,
     where,
@@ -68,6 +68,7 @@ from queuesweep.kernels.solvers.slotted.transitions import (
 )
 
 _FALLS, _FLOWS, _TAILS, _OTHER_TAILS = range(4)  # the strips of the scratch memory
+_WEIGHTS, _BITS = range(2)  # of each state: its weight, divided by 2 to the power of its bits
 
 
 class Descent(NamedTuple):
@@ -81,8 +82,9 @@ class Descent(NamedTuple):
     root: Lanes  # the ratio of the infinitely many states above `top`, or 0
 
 
-def scratch(depth: int, in_wide: bool) -> Floats:
-    return workspace(4, depth + 3, wide=in_wide)
+def scratch(depth: int, states: int, in_wide: bool) -> tuple[Floats, Floats]:
+    """The last two arguments of the kernel."""
+    return workspace(4, depth + 3, wide=in_wide), workspace(2, states, wide=in_wide)
 
 
 @routine
@@ -108,47 +110,54 @@ def _in_halves(one: Number, scale: Wide) -> tuple[Number, Number]:
 
 
 @routine
-def _descend(
-    queue: SlottedTile,
-    descent: Descent,
-    scale: Wide,
-    certain: float,
-    out: Floats,
-    offset: int,
-    states: int,
-    work: Floats,
-) -> Wide:
-    """Returns the total of the weights up to `top`, and writes the first `states` times `scale`."""
+def _descend(queue: SlottedTile, descent: Descent, states: int, work: Floats, kept: Floats) -> Wide:
+    """Returns the total of the weights up to `top`, and keeps those of the first `states`."""
     keep_loops_rolled()
-    one, depth, top, buffer = queue.one, queue.depth, descent.top, stack_strip()
+    one, depth, top = queue.one, queue.depth, descent.top
     falls, flows = strip_like(one, work, _FALLS), strip_like(one, work, _FLOWS)
+    weights, weight_bits = strip_like(one, kept, _WEIGHTS), strip(kept, _BITS)
     for m in range(depth + 2):
         flows[m] = like(one, 0.0)
     first, bits, before_rescaling, per_rise = int(highest(top)), lanes(0.0), wide(0.0), one
-    flow = weight = total = flows[1]
-    halves, any_infinite = _in_halves(one, scale), any_lane(descent.root > 0.0)
-    for n in range(max(first, states - 1), -1, -1):
-        if n <= first:
-            if n == first or n < descent.base:
-                per_rise = _enter_state(queue, descent, n, work).per_rise
-            out_of_range = is_out_of_range(flow) & ~is_zero(flow)
-            if any_lane(out_of_range):
-                before_rescaling += shifted(where(out_of_range, total, 0.0), bits)
-                taken = rescale_window(flows, depth, out_of_range)
-                bits, scale = bits + taken, shifted(scale, taken)
-                flow, total = flows[1], where(out_of_range, 0.0, total)
-                if states:
-                    halves = _in_halves(one, scale)
-            weight = where(top == n, UNIT, flow * per_rise)
-            flow, total = shift_window(falls, flows, depth, weight), total + weight
-            if any_infinite and any_lane((top == n) & (descent.root > 0.0)):
-                set_limiting_window(falls, flows, depth, descent.root, top == n)
-                flow = flows[1]
+    flow = total = flows[1]
+    any_infinite = any_lane(descent.root > 0.0)
+    for n in range(first + 1, states):
+        weights[n], weight_bits[n] = flow, bits
+    for n in range(first, -1, -1):
+        if n == first or n < descent.base:
+            per_rise = _enter_state(queue, descent, n, work).per_rise
+        out_of_range = is_out_of_range(flow) & ~is_zero(flow)
+        if any_lane(out_of_range):
+            before_rescaling += shifted(where(out_of_range, total, 0.0), bits)
+            bits += rescale_window(flows, depth, out_of_range)
+            flow, total = flows[1], where(out_of_range, 0.0, total)
+        weight = where(top == n, UNIT, flow * per_rise)
+        flow, total = shift_window(falls, flows, depth, weight), total + weight
+        if any_infinite and any_lane((top == n) & (descent.root > 0.0)):
+            set_limiting_window(falls, flows, depth, descent.root, top == n)
+            flow = flows[1]
         if n < states:
-            buffer[n % WIDTH] = minimum(narrow(weight * halves[0] * halves[1]), certain)
-            if n % WIDTH == 0:
-                write_columns(out, descent.series, offset + n, min(WIDTH, states - n), buffer, 0)
+            weights[n], weight_bits[n] = weight, bits
     return before_rescaling + shifted(total, bits)
+
+
+@inline
+def _write_chances(
+    one: Number, kept: Floats, scale: Wide, certain: float, out: Floats, series: Tile, offset: int
+) -> None:
+    """The kept weights, times `scale`."""
+    keep_loops_rolled()
+    weights, weight_bits = strip_like(one, kept, _WEIGHTS), strip(kept, _BITS)
+    states, buffer, bits = out.shape[2], stack_strip(), weight_bits[0]
+    halves = _in_halves(one, shifted(scale, bits))
+    for n in range(states):
+        if any_lane(weight_bits[n] != bits):
+            bits = weight_bits[n]
+            halves = _in_halves(one, shifted(scale, bits))
+        slot = n & (WIDTH - 1)
+        buffer[slot] = minimum(narrow(weights[n] * halves[0] * halves[1]), certain)
+        if slot == WIDTH - 1 or n == states - 1:
+            write_columns(out, series, offset + n - slot, slot + 1, buffer, 0)
 
 
 @inline
@@ -189,6 +198,7 @@ def compiled(in_wide: bool) -> Callable[..., bool]:
         certain: float,
         status: Statuses,
         work: Floats,
+        kept: Floats,
     ) -> bool:
         """Each distribution sums to `certain`. Returns whether any point was declined."""
         keep_loops_rolled()
@@ -215,9 +225,9 @@ def compiled(in_wide: bool) -> Callable[..., bool]:
                 top = where(infinite, own_base, minimum(capacity, ceiling))
                 ratio, unstable = where(infinite, root, 0.0), infinite & ~stable
                 descent = Descent(series, base, own_depth, capacity, top, ratio)
-                total = _descend(queue, descent, wide(0.0), certain, out, offset, 0, work)
+                total = _descend(queue, descent, states, work, kept)
                 scale = where(unstable, 0.0, certain / (total + UNIT * ratio / gap))
-                _descend(queue, descent, scale, certain, out, offset, states, work)
+                _write_chances(one, kept, scale, certain, out, series, offset)
                 if any_lane(infinite):
                     _write_geometric_tail(out, offset, descent, infinite, scale * UNIT)
                 declined = too_rare & (capacity >= ceiling)

@@ -175,9 +175,9 @@ def _solve_distribution(
 ) -> None:
     def solve(out: Outputs, queues: SlottedQueues, N: Floats, in_wide: bool) -> bool:
         order = lane_order(len(out["status"]), queues.base, N[:, 0])
-        work = distribution.scratch(_greatest_depth(queues, N), in_wide)
+        work = distribution.scratch(_greatest_depth(queues, N), chances.shape[2], in_wide)
         kernel = distribution.compiled(in_wide)
-        return kernel(queues, order, N, out["distribution"], certain, out["status"], work)
+        return kernel(queues, order, N, out["distribution"], certain, out["status"], *work)
 
     solve_with_fallback(solve, {"distribution": chances, "status": status}, given, capacities)
 
