@@ -103,6 +103,17 @@ def _delays_along_capacity():
         yield _row(name, result.status.size, times, "the default call", difference)
 
 
+def _wide_band():
+    """The buffer is always full, so all that the link cannot serve is lost."""
+    larger, smaller = (
+        functools.partial(qs.solve, "link", arrivals=2500, capacity=512, sync=True, N=N)
+        for N in (6144, 4000)
+    )
+    name = "`link`, 2,500 arrivals a slot, N = 6,144"
+    difference = check_agreement(name, larger().blocking, 1 - 512 / 2500, 1e-10)
+    yield _row(name, 1, best_times(larger, smaller), "N = 4,000", difference)
+
+
 class _Line(BandedChain):
     """`tandem` with its large station first, tabulated by hand: the banded solver at its best."""
 
@@ -140,4 +151,4 @@ def _tandem():
 
 def main():
     header = ("cost of", "per point", "against", "ratio", "difference")
-    table(header, (*_slotted(), *_delays(), *_delays_along_capacity(), *_tandem()))
+    table(header, (*_slotted(), *_delays(), *_delays_along_capacity(), *_wide_band(), *_tandem()))

@@ -188,6 +188,11 @@ def test_a_schedule_is_read_from_a_file(folder, text, column):
     [
         ("start,calls\n08:00,12\n08:15,40\n08:30,28\n", "15min apart, but step is 30min"),
         ("start,calls\n08:00,12\n08:30,40\n09:00,1\n10:00,28\n", "row 5.* not one step after"),
+        (
+            "date,time,calls\n2026-03-02,09:00,1\n2026-03-02,09:30,4\n2026-03-02,10:00,2\n"
+            "2026-03-03,09:00,9\n",
+            "row 5.* not one step after",
+        ),
     ],
 )
 def test_the_clock_of_a_file_is_checked(folder, text, message):

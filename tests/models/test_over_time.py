@@ -491,3 +491,28 @@ def test_the_state_dimension_reaches_the_end_of_a_backlog():
 def test_work_past_the_limits_is_refused(given, message):
     with pytest.raises(qs.InputError, match=message):
         qs.solve("mmc", mu=1, K=1, **given)
+
+
+def test_a_wait_can_last_many_turns_of_a_cycle():
+    """With one place to wait and a server half of the time, a slow service is half as fast."""
+    given = dict(lam=Schedule([1e-3], 1), N=2, initial="cycle", every=math.inf)
+    halved = qs.solve("mmc", K=Schedule([1, 0], 1), mu=2e-3, measures="mean_number", **given)
+    assert halved.mean_number.item() == pytest.approx(1, rel=1e-2)
+    waits = qs.solve("mmc", K=Schedule([1, 0], 1), mu=2e-3, measures="mean_wait", **given)
+    assert waits.mean_wait.item() == pytest.approx(500, rel=1e-2)
+
+
+def test_the_least_chance_of_never_being_served_makes_the_mean_wait_endless():
+    given = dict(lam=Schedule([3, 3, 0], 2), K=Schedule([8, 50, 0], 2), mu=1, measures="mean_wait")
+    assert np.isinf(qs.solve("mmc", **given).mean_wait[:2]).all()
+    assert np.isfinite(qs.solve("mmc", **given, N=50).mean_wait[:2]).all()
+
+
+def test_a_cycle_is_judged_by_the_load_that_its_phases_really_bring():
+    """Each slot's own long run is on for 2/3 or 1/11 of the time, but together for under 1/5."""
+    source = qs.OnOff(on=3, off=0, mean_on=Schedule([20, 1], 1), mean_off=10)
+    found = qs.solve("link", arrivals=source, capacity=1, N=math.inf, initial="cycle")
+    assert (found.status == 0).all()
+    source = qs.OnOff(on=2, off=0, mean_on=Schedule([20, 50], 5), mean_off=3)
+    found = qs.solve("link", arrivals=source, capacity=1, N=math.inf, initial="cycle")
+    assert (found.status == 1).all()

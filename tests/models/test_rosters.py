@@ -232,3 +232,34 @@ def test_a_drawn_log_follows_its_schedule_and_mmc():
     )
     np.testing.assert_allclose(by_step.offered, exact.offered, rtol=0.02)
     np.testing.assert_allclose(by_step.on_time, exact.offered * exact.service_level, rtol=0.02)
+
+
+def test_someone_stays_after_the_last_call_if_the_mean_wait_is_bounded():
+    day = dict(lam=Schedule(np.array([60, 100, 60, 0]) / 1800, 1800), mu=1 / 300)
+    search = dict(at_most={"mean_wait": 20}, K=Schedule(step=1800), **day)
+    found = qs.find("mmc", "K", **search).K
+    assert found.values.tolist() == qs.find("mmc", "K", within=[1, 500], **search).K.values.tolist()
+
+
+@pytest.mark.parametrize(
+    ("model", "given"),
+    [("mmc", dict(lam=DAY, mu=1)), ("servers", dict(log=qs.draw_log(3, 1, requests=60)))],
+)
+def test_the_largest_roster_is_found_though_no_servers_have_no_utilization(model, given):
+    search = dict(at_least={"utilization": 0.1}, K=Schedule(step=8), goal="largest", **given)
+    found = qs.find(model, "K", **search)
+    assert (found.status == 0).all()
+    assert (found.K > 1).all()
+
+
+def test_named_rosters_repeat_by_their_own_lengths():
+    rosters = {"short": [8, 2], "long": [3, 9, 5]}
+    both = qs.solve("servers", log=CALLS, K=Schedule(rosters, 7), every=math.inf)
+    for name, roster in rosters.items():
+        alone = qs.solve("servers", log=CALLS, K=Schedule(roster, 7), every=math.inf)
+        assert_close(both.mean_wait.sel(K=name), alone.mean_wait.item())
+
+
+def test_a_log_that_begins_long_after_time_0_is_said_to():
+    with pytest.warns(UserWarning, match="2,000 of them are empty"):
+        qs.solve("servers", log=qs.Log([2000, 2000.5], 1), K=1, every=1)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,6 +25,7 @@ _SOLVED_WHOLE, _FIRST_TOP = 100_000, 1024
 # The laps of a cycle have converged when doubling their number changes no chance by more than this.
 _SAME_SHARE, _SAME_CHANCE = 1e-9, 1e-28
 _LAPS_BEFORE_JUDGING, _LAPS_ALWAYS_ALLOWED = 4, 16
+_ROUGHLY = 1e-3  # how well the load is known, where the phases change their ways through a cycle
 
 # Some of the series, by their places, with the chances of their states.
 Started = list[tuple[Integers, Floats]]
@@ -96,26 +98,54 @@ def _cyclic(follower: Follower, series: Integers) -> Started:
     return found
 
 
-def _far_up(
-    follower: Follower, series: Integers, pieces: int, rewards: Sequence[str]
-) -> tuple[Floats, Floats, Floats, dict[str, Floats]]:
-    """Under an endless backlog, by series and piece: the law of the phase, the mean rise and fall
-    in a unit of time, and each reward."""
+class _Backlog(NamedTuple):
+    """What happens far up an endless line, by series and piece."""
+
+    phases: Floats  # their long run in that piece
+    changes: Floats  # the weight of going from each phase to each
+    drift: Floats  # of each phase: the mean rise and the mean fall in a unit of time
+    rewards: dict[str, Floats]
+
+
+def _far_up(follower: Follower, series: Integers, pieces: int, rewards: Sequence[str]) -> _Backlog:
     pairs = series.repeat(pieces)[:, None], np.tile(np.arange(pieces), len(series))[:, None]
     weights, chain = follower.tabulate(*pairs, range(_FAR_LEVEL, _FAR_LEVEL + 1), rewards)
     phases = chain.start(np.arange(len(weights))).reshape(len(series), pieces, -1)
-    means = (phases[..., None] * weights.reshape(*phases.shape, -1)).cumsum(axis=2)[:, :, -1]
-    jumps = np.arange(-chain.down, chain.up + 1).repeat(chain.phases)
-    rise, fall = (means[..., : len(jumps)] @ np.maximum(way * jumps, 0) for way in (1, -1))
-    stated = {name: means[..., chain.first_reward + own[0]] for name, own in chain.columns.items()}
-    return phases, rise, fall, stated
+    weights, jumps = weights.reshape(*phases.shape, -1), np.arange(-chain.down, chain.up + 1)
+    means = (phases[..., None] * weights).cumsum(axis=2)[:, :, -1]
+    moves = weights[..., : len(jumps) * chain.phases].reshape(*phases.shape, len(jumps), -1)
+    return _Backlog(
+        phases,
+        moves.sum(axis=3),
+        moves.sum(axis=4) @ np.maximum(jumps[:, None] * [1, -1], 0),
+        {name: means[..., chain.first_reward + own[0]] for name, own in chain.columns.items()},
+    )
 
 
 def _is_overloaded(follower: Follower, series: Integers, lengths: Floats) -> Flags:
     """Whether a long line would never shrink, if the first pieces repeated with these lengths."""
-    phases, rise, fall, _ = _far_up(follower, series, len(lengths), ())
-    on_average = rise @ lengths >= fall @ lengths * (1 - 4 * SATURATION_TOLERANCE)
-    return np.asarray(_are_settled(phases) & on_average)
+    backlog = _far_up(follower, series, len(lengths), ())
+    rise, fall = np.einsum("skp,skpw,k->ws", backlog.phases, backlog.drift, lengths)
+    overloaded = rise >= fall * (1 - 4 * SATURATION_TOLERANCE)
+    if (settled := _are_settled(backlog.phases)).all():
+        return np.asarray(overloaded)
+    rise, fall = _drift_over_many_laps(backlog, lengths, follower.slotted)
+    return np.where(settled, overloaded, rise > fall * (1 + _ROUGHLY))
+
+
+def _drift_over_many_laps(backlog: _Backlog, lengths: Floats, slotted: bool) -> Floats:
+    """Follows the phases alone, in a matrix with two more columns that add up rise and fall."""
+    count, _, P = backlog.phases.shape
+    lap, unit = np.eye(P + 2), np.eye(P + 2)
+    for piece, length in enumerate(lengths):
+        change, changes = np.zeros((count, P + 2, P + 2)), backlog.changes[:, piece]
+        change[:, :P, :P] = changes - changes.sum(axis=2)[..., None] * np.eye(P)
+        change[:, :P, P:] = backlog.drift[:, piece]
+        steps = int(length if slotted else 100 / _ROUGHLY * max(length * changes.max(), 1))
+        lap = lap @ np.linalg.matrix_power(unit + change * (length / steps), steps)
+    with np.errstate(all="ignore"):
+        laps = np.linalg.matrix_power(lap, 2**20)
+    return np.asarray(np.einsum("sp,spw->ws", backlog.phases[:, 0], laps[:, :P, P:]))
 
 
 def _are_settled(phases: Floats) -> Flags:
