@@ -26,7 +26,8 @@ _QUESTIONS = (
 
 # Python's calls print a digest of their answers.
 _PROGRAM = (
-    "import hashlib, numpy as np, queuesweep as qs; from numpy import linspace; result = {}; "
+    "import hashlib, numpy as np, queuesweep as qs, xarray as xr; "
+    "from numpy import linspace; result = {}; "
     "print([hashlib.sha1(np.ascontiguousarray(v)).hexdigest() for v in result.values()])"
 )
 _CALLS = {
@@ -40,7 +41,8 @@ _CALLS = {
     ),
     "`find mmc K` with `theta`, 336 intervals": (
         "qs.find('mmc', 'K', at_least={'service_level': 0.8}, mu=1 / 4, theta=1 / 3, "
-        "deadline=1 / 3, lam=60 - 50 * np.cos(np.arange(336) * np.pi / 24))"
+        "deadline=1 / 3, "
+        "lam=xr.DataArray(60 - 50 * np.cos(np.arange(336) * np.pi / 24), dims='half_hour'))"
     ),
     "`link`, 17 Poisson means, an `OnOff` capacity, N = 1…500": (
         "qs.solve('link', arrivals=qs.Poisson(linspace(0.1, 0.9, 17)), "

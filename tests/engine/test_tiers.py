@@ -159,7 +159,8 @@ def _every_primitive(values, own, order, rows, out, status, work, wide_work):
         mixed = _either_kind(a, kept[0], work) + _either_kind(kept[1], b, wide_work)
         simd.store_where(out, series, 41, less & simd.all_lanes(), mixed)
         simd.flag(status, series, 0, less | simd.no_lanes(), 5)
-        wides[start // WIDTH], simd.strip(work, 1)[start // WIDTH] = kept[1], a
+        wides[start // WIDTH], simd.tile_strip(work, WIDTH)[start // WIDTH] = kept[1], a
+        simd.strip(work, 1)[63] = b
         simd.set_vector(work, start + 1, simd.vector_at(values, start + 1))
 
 

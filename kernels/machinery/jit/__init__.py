@@ -34,6 +34,11 @@ def repays(faster: Callable[..., Any], seconds_saved: float) -> bool:
     return cast(Entry, faster).repays(seconds_saved)
 
 
+def call_instead(faster: Any, general: Any, seconds_saved: float, *arguments: Any) -> Any:
+    """Calls a `variant` that only saves time, or else gives None. See `Entry.instead_of`."""
+    return cast(Entry, faster).instead_of(general, seconds_saved, *arguments)
+
+
 def inline(function: Function) -> Function:
     """A step of a kernel that is inlined into its callers."""
     return cast(Function, Step(function, inlined=True))

@@ -5,7 +5,8 @@ is interpreted, one value can hold the vectors of a whole *gang* of tiles, and e
 them in machine code. Lanes never influence each other, so the bits stay the same.
 
 A kernel allows this by taking the series of its parameter `order` in steps of `series_at_once()`.
-It must then treat every `workspace` as scratch, since each tile of a gang gets a copy of its own.
+Each tile of a gang gets new memory for a `strip`, so whatever must outlast the call is kept in a
+`tile_strip`.
 """
 
 import contextlib

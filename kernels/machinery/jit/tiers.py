@@ -63,7 +63,8 @@ def part_of_job(share: float) -> contextlib.AbstractContextManager[None]:
 
 
 def _when() -> str | None:
-    return os.environ.get("QUEUESWEEP_COMPILE") or ("always" if _always.get() else None)
+    given = os.environ.get("QUEUESWEEP_COMPILE")
+    return given if given in ("always", "never") else "always" if _always.get() else None
 
 
 def _arrays_in(value: Any) -> Iterator[NDArray[Any]]:
@@ -108,13 +109,32 @@ class Entry(Step):
         It is compiled once the savings that all processes have forgone would have paid for that,
         or if this job alone would pay many times over.
         """
-        when, name = _when(), f"{self.title}-{self.digest}"
-        if when in ("always", "never") or self.is_compiled or cache.holds_any(name):
+        if (when := _when()) or self._has_machine_code():
             return when != "never"
         foreseen = seconds_saved / _share.get() / _FORMS_IN_A_JOB
-        if max(foreseen, cache.seconds_lost(name, seconds_saved)) > self.seconds_to_compile:
+        if max(foreseen, cache.seconds_lost(self._name, seconds_saved)) > self.seconds_to_compile:
             self.is_compiled = self.dispatcher is not None
         return self.is_compiled
+
+    def instead_of(self, general: "Entry", seconds_saved: float, *arguments: Any) -> Any:
+        """The result of this faster form, or None if the `general` kernel must do the work.
+
+        While neither is compiled, it is also the faster to interpret.
+        """
+        if self.repays(seconds_saved):
+            return self(*arguments)
+        if _when() or _jit_is_disabled() or general._has_machine_code():
+            return None
+        with general._interpreting:
+            name = self._name_if_small(arguments)
+            return self._attempt(name, arguments)[1] if name else None
+
+    @property
+    def _name(self) -> str:
+        return f"{self.title}-{self.digest}"
+
+    def _has_machine_code(self) -> bool:
+        return self.is_compiled or cache.holds_any(self._name)
 
     def _interpret(self, arguments: tuple[Any, ...]) -> Any:
         series = 0
@@ -156,7 +176,7 @@ class Entry(Step):
             cache.seconds_lost(name, spent)
 
     def _file_name(self, kinds: tuple[Any, ...]) -> str:
-        return f"{self.title}-{self.digest}-{digest_of(*map(described_type, kinds))[:8]}"
+        return f"{self._name}-{digest_of(*map(described_type, kinds))[:8]}"
 
     @contextlib.contextmanager
     def _noted(self) -> Iterator[None]:

@@ -71,6 +71,7 @@ from queuesweep.kernels.machinery.simd.memory import (
     strip,
     strip_like,
     tile,
+    tile_strip,
     vector_at,
     workspace,
 )
@@ -125,6 +126,7 @@ __all__ = [
     "strip",
     "strip_like",
     "tile",
+    "tile_strip",
     "vector_at",
     "where",
     "where_fields",

@@ -37,13 +37,15 @@ class Emitter:
         # `jit.gangs`.
         self.member: Value = index(0)
         self.count: Value = index(1)
+        self.spacing: Value = index(1)  # of the items of the strip at hand
 
     def strip_at(self, memory: Value, kind: ir.Type) -> Value:
         """The strips of a gang are interleaved, so that an operation reads one run of memory."""
+        self.spacing = self.count
         return self.builder.gep(self.builder.bitcast(memory, kind.as_pointer()), [self.member])
 
     def item_of(self, strip: Value, position: Value) -> Value:
-        return self.builder.gep(strip, [self.builder.mul(position, self.count)])
+        return self.builder.gep(strip, [self.builder.mul(position, self.spacing)])
 
     def run_of(self, strip: Value, start: Value) -> Value:
         """The address of `WIDTH` of a strip's items, side by side."""

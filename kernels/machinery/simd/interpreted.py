@@ -33,7 +33,7 @@ from queuesweep.kernels.machinery.simd.types import (
 Rule = Callable[[tuple[Any, ...]], tuple[Any, Callable[..., Value]] | None]
 
 _WHOLE, _DOUBLE = ir.IntType(64), ir.DoubleType()
-_HEAD = 16  # the bytes of a box that come before its values
+_COUNT, _SPACING, _HEAD = 0, 8, 16  # where a box has those two numbers, and then its values
 _STACK_BYTES = STACK_LENGTH * 16 * WIDTH  # enough for wide numbers
 # NumPy's array object after Python's header: its data, number of dimensions and shape.
 _ARRAY = ir.LiteralStructType([ADDRESS, ir.IntType(32), _WHOLE.as_pointer()])
@@ -74,10 +74,6 @@ def _kept_as(kind: VectorType) -> ir.Type:
     return WHOLE if kind is MASK else kind.layout
 
 
-def _count_of(builder: Any, held: Value) -> Value:
-    return _contents(builder, held, _WHOLE)
-
-
 def _size_of(builder: Any, layout: ir.Type) -> Value:
     return builder.ptrtoint(builder.gep(layout.as_pointer()(None), [index(1)]), _WHOLE)
 
@@ -98,7 +94,8 @@ class _StandaloneEmitter(Emitter):
     def own_start(self, start: Value, stop: Value) -> Value:
         builder = self.builder
         own = builder.add(start, builder.mul(self.member, index(WIDTH)))
-        return self.smaller(own, builder.sub(stop, index(1)))
+        # A gang that is too large for what is left repeats the last tile.
+        return self.smaller(own, builder.and_(builder.sub(stop, index(1)), index(-WIDTH)))
 
     def over_gang(self, value: Value, combine: Callable[[Value, Value], Value]) -> Value:
         builder = self.builder
@@ -139,7 +136,7 @@ class _StandaloneEmitter(Emitter):
                 size = builder.add(size, index(_STACK_BYTES))
             size = builder.add(builder.mul(size, self.count), index(_HEAD))
             self.result = self.function.allocated(_box_class(kind), size)
-            builder.store(self.count, _count_of(builder, self.result))
+            builder.store(self.count, _contents(builder, self.result, _WHOLE, _COUNT))
 
         before, turn, after = builder.block, *(builder.append_basic_block() for _ in range(2))
         builder.branch(turn)
@@ -156,6 +153,8 @@ class _StandaloneEmitter(Emitter):
             earlier.add_incoming(later, builder.block)
         builder.cbranch(builder.icmp_signed("<", following, self.count), turn, after)
         builder.position_at_end(after)
+        if _is_pointer(kind):
+            builder.store(self.spacing, _contents(builder, self.result, _WHOLE, _SPACING))
         return self.result or self._boxed_scalar(value)
 
     def _boxed_scalar(self, value: Value) -> Value:
@@ -178,7 +177,9 @@ class _StandaloneEmitter(Emitter):
             scalar = self._unboxed_scalar(item, given, wanted)
             value = self.converted(scalar, wanted) if wants_vector else scalar
             return lambda: value
-        count = builder.load(_count_of(builder, item))
+        count = builder.load(_contents(builder, item, _WHOLE, _COUNT))
+        if _is_pointer(given):
+            self.spacing = builder.load(_contents(builder, item, _WHOLE, _SPACING))
         self.count = self.larger(self.count, count)
         own = builder.sext(builder.icmp_signed(">", count, index(1)), _WHOLE)
         values = _contents(builder, item, _kept_as(given), _HEAD)
@@ -240,24 +241,26 @@ def _built(rule: Rule, arguments: tuple[Any, ...]) -> Callable[..., Any]:
     kind = signature.return_type
     with time_limit.excused():
         function = Builtin(len(given) + _differs_by_tile(kind))
-        result = _StandaloneEmitter(function, kind).performed(write, given, signature.args)
-        native = function.returning(result)
+        emit = _StandaloneEmitter(function, kind)
+        native = function.returning(emit.performed(write, given, signature.args))
 
     def scalar(*arguments: Any) -> Any:
         time_limit.check()  # every `while` over vectors comes here to test its condition
         # NumPy's doubles, unlike Python's, divide by zero as machine code does.
         return np.float64(native(*arguments)) if kind is types.float64 else native(*arguments)
 
-    def tile(*arguments: Any) -> Any:
+    def for_each_tile(*arguments: Any) -> Any:
         return native(*arguments, gang.tiles)
 
-    def pointer(*arguments: Any) -> Any:
+    def interleaved(*arguments: Any) -> Any:
         own = [gang.own_copies(a) if isinstance(a, np.ndarray) else a for a in arguments]
         return native(*own, gang.tiles)
 
     if kind in (types.boolean, types.int64, types.float64):
         return scalar
-    return pointer if _is_pointer(kind) else tile if kind is TILE else native
+    if not _differs_by_tile(kind):
+        return native
+    return interleaved if emit.spacing is emit.count else for_each_tile
 
 
 def _by_arrays(rule: Rule, places: list[int]) -> Callable[..., Any]:

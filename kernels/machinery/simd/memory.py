@@ -232,6 +232,16 @@ def strip(emit: Emitter, work: Floats, number: int) -> Strip[Lanes]:
 
 
 @primitive
+def tile_strip(emit: Emitter, kept: Floats, start: int) -> Strip[Lanes]:
+    """Of a `workspace` that is kept with a row for each tile: that of the tile at `start`."""
+    builder = emit.builder
+    rows, length = cgutils.unpack_tuple(builder, kept.shape)
+    own = emit.own_start(start, builder.mul(rows, index(WIDTH)))
+    first = builder.gep(kept.data, [builder.mul(builder.udiv(own, index(WIDTH)), length)])
+    return cast(Strip[Lanes], builder.bitcast(first, REAL.as_pointer()))
+
+
+@primitive
 def stack_strip(emit: Emitter) -> Strip[Lanes]:
     """`STACK_LENGTH` vectors on the stack. LLVM keeps them in registers if indices are constant."""
     return cast(Strip[Lanes], emit.stack(REAL, STACK_LENGTH))

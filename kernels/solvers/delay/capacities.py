@@ -46,9 +46,11 @@ from queuesweep.kernels.machinery.simd import (
     mantissa,
     minimum,
     no_lanes,
+    series_at_once,
     store,
     strip,
     tile,
+    tile_strip,
     where,
     workspace,
 )
@@ -81,7 +83,6 @@ class Cycles(NamedTuple):
     weights: Floats  # a strip for each tile, with `depth` + 2 entries for each level from 0
     depth: int
     top: Floats  # the last level that each series needs
-    order: Integers
 
 
 # Fills in the weights of these series, and gives their line and the unit that own(n) takes R in.
@@ -145,9 +146,10 @@ def _groups(order: Integers, depths: Floats, top: Floats) -> Iterator[tuple[Inte
             length = (levels + 1) * (depth + 2)
             tiles = max(_DOUBLES_AT_ONCE // (length * WIDTH), 1)
             alike, series = alike[: -tiles * WIDTH], alike[-tiles * WIDTH :]
+            rows = -(-len(series) // WIDTH)
             if weights.shape[1] != length * WIDTH:
-                weights = workspace(-(-len(series) // WIDTH), length)
-            yield series, Cycles(weights, depth, top[series], np.arange(len(series)))
+                weights = workspace(rows, length)
+            yield series, Cycles(weights[:rows], depth, top[series])
 
 
 def _figures(
@@ -156,7 +158,7 @@ def _figures(
     found, is_quantile = np.empty((len(cycles.top), N.shape[1])), name == "delay_quantile"
     work = scratch(line, int(cycles.top.max()), STRIPS + 2)
     given = delay["quantile" if is_quantile else "deadline"]
-    if not _solve(line, unit, cycles, N, is_quantile, given, found, work):
+    if not _solve(line, unit, cycles, np.arange(len(found)), N, is_quantile, given, found, work):
         raise too_long()
     return found
 
@@ -176,6 +178,7 @@ def _solve(
     line: Line,
     unit: Floats,
     cycles: Cycles,
+    order: Integers,
     N: Floats,
     is_quantile: bool,
     given: Floats,
@@ -184,11 +187,11 @@ def _solve(
 ) -> bool:
     """`given` is the quantile or the deadline. Returns False if a quantile passes `MOST_SLOTS`."""
     keep_loops_rolled()
-    order, totals, figures = cycles.order, strip(work, STRIPS), strip(work, STRIPS + 1)
-    for begin in range(0, len(order), WIDTH):
+    totals, figures = strip(work, STRIPS), strip(work, STRIPS + 1)
+    for begin in range(0, len(order), series_at_once()):
         series = tile(order, begin, len(order))
         top, asked = load(cycles.top, series), load(given, series)
-        weights = strip(cycles.weights, begin // WIDTH)
+        weights = tile_strip(cycles.weights, begin)
         upward = _Pass(weights, cycles.depth, int(highest(top)), totals, figures)
         small = (1.0 - asked) * NEGLIGIBLE_FOR_QUANTILE if is_quantile else lanes(NEGLIGIBLE)
         reached = _last_level_reached(upward, small)

@@ -8,10 +8,9 @@ miss by one factor, which is put into the departures.
 
 import numpy as np
 
-from queuesweep.kernels.machinery.arrays import Floats
+from queuesweep.kernels.machinery.arrays import Floats, Integers
 from queuesweep.kernels.machinery.jit import inline, kernel
 from queuesweep.kernels.machinery.simd import (
-    WIDTH,
     Lanes,
     Mask,
     Strip,
@@ -25,9 +24,11 @@ from queuesweep.kernels.machinery.simd import (
     minimum,
     narrow,
     no_lanes,
+    series_at_once,
     strip,
     strip_like,
     tile,
+    tile_strip,
     where,
     wide,
     workspace,
@@ -54,7 +55,7 @@ def fill_cycles(queues: SlottedQueues, cycles: Cycles) -> Floats:
     """Returns the unit of the rewards: the chance that a lone customer leaves."""
     ring = 2 ** cycles.depth.bit_length()
     work = workspace(5, max(cycles.depth + 3, REWARDS * ring), wide=True)
-    _fill(queues, cycles, ring - 1, work)
+    _fill(queues, cycles, np.arange(len(cycles.top)), ring - 1, work)
     return queues.s if queues.binomial else np.array(queues.free_tails[queues.free_row, 1])
 
 
@@ -76,14 +77,14 @@ def _fill_own_falls(
 
 
 @kernel
-def _fill(queues: SlottedQueues, cycles: Cycles, ring: int, work: Floats) -> None:
+def _fill(queues: SlottedQueues, cycles: Cycles, order: Integers, ring: int, work: Floats) -> None:
     keep_loops_rolled()
-    one, zero, order = wide(1.0), wide(0.0), cycles.order
+    one, zero = wide(1.0), wide(0.0)
     falls, fresh = strip_like(one, work, 0), strip_like(one, work, 1)
     passages = Passages(strip_like(one, work, 2), strip(work, 2), ring, 0)
     totals = passages.totals
-    for begin in range(0, len(order), WIDTH):
-        series, weights = tile(order, begin, len(order)), strip(cycles.weights, begin // WIDTH)
+    for begin in range(0, len(order), series_at_once()):
+        series, weights = tile(order, begin, len(order)), tile_strip(cycles.weights, begin)
         base, own_depth = load(queues.base, series), load(queues.depth, series)
         depth = int(highest(minimum(own_depth, cycles.depth)))
         queue = load_tile(queues, series, one, depth, queues.binomial, queues.profiled)

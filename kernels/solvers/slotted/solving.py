@@ -15,7 +15,7 @@ from queuesweep.kernels.machinery.arrays import (
     lane_order,
     slack,
 )
-from queuesweep.kernels.machinery.jit import repays
+from queuesweep.kernels.machinery.jit import call_instead
 from queuesweep.kernels.machinery.laws import BinomialTable, Precise, constant_from
 from queuesweep.kernels.machinery.measures import only_ratios, results_of
 from queuesweep.kernels.machinery.precision import DECLINED, solve_with_fallback
@@ -155,8 +155,10 @@ def _solve_means(out: Outputs, given: SlottedQueues, capacities: Floats) -> None
             if len(results.others) or N.item() == np.inf:
                 scope = unrolled.ANYTHING
             kernel = unrolled.compiled(queues.binomial, depth, scope, carried)
-            if repays(kernel, len(order) * _SECONDS_SAVED):
-                if not kernel(queues, order, N, results):
+            saved, arguments = len(order) * _SECONDS_SAVED, (queues, order, N, results)
+            any_declined = call_instead(kernel, means.compiled(False), saved, *arguments)
+            if any_declined is not None:
+                if not any_declined:
                     return False
                 order = np.flatnonzero(results.status == DECLINED)
                 results.status[order] = OK

@@ -1,17 +1,19 @@
 """The weights that `delay` needs for `batch`. No P(n) depends on N, so a total is a running sum."""
 
-from queuesweep.kernels.machinery.arrays import Floats
+import numpy as np
+
+from queuesweep.kernels.machinery.arrays import Floats, Integers
 from queuesweep.kernels.machinery.jit import kernel
 from queuesweep.kernels.machinery.simd import (
-    WIDTH,
     highest,
     keep_loops_rolled,
     load,
     mantissa,
     narrow,
-    strip,
+    series_at_once,
     strip_like,
     tile,
+    tile_strip,
     wide,
     workspace,
 )
@@ -22,16 +24,17 @@ from queuesweep.kernels.solvers.upward.transitions import BatchQueues, load_tile
 
 def fill_cycles(queues: BatchQueues, cycles: Cycles) -> None:
     """The unit of the rewards is s."""
-    _fill(queues, cycles, workspace(2, int(queues.arrivals.depth.max()) + 2, wide=True))
+    work = workspace(2, int(queues.arrivals.depth.max()) + 2, wide=True)
+    _fill(queues, cycles, np.arange(len(cycles.top)), work)
 
 
 @kernel
-def _fill(queues: BatchQueues, cycles: Cycles, work: Floats) -> None:
+def _fill(queues: BatchQueues, cycles: Cycles, order: Integers, work: Floats) -> None:
     keep_loops_rolled()
-    one, order = wide(1.0), cycles.order
+    one = wide(1.0)
     coefficients, window = strip_like(one, work, 0), strip_like(one, work, 1)
-    for begin in range(0, len(order), WIDTH):
-        series, weights = tile(order, begin, len(order)), strip(cycles.weights, begin // WIDTH)
+    for begin in range(0, len(order), series_at_once()):
+        series, weights = tile(order, begin, len(order)), tile_strip(cycles.weights, begin)
         depth, top = int(highest(load(queues.arrivals.depth, series))), load(cycles.top, series)
         queue = load_tile(queues, series, one, depth, coefficients, window)
         window[depth + 1] = wide(0.0)
