@@ -9,6 +9,7 @@ from typing import NamedTuple
 from queuesweep.kernels.machinery.arrays import Floats, Integers
 from queuesweep.kernels.machinery.jit import inline, kernel, routine
 from queuesweep.kernels.machinery.schedules import Timeline
+from queuesweep.kernels.machinery.simd import keep_loops_rolled
 from queuesweep.kernels.solvers.transient.stepping import (
     DONE,
     FINAL,
@@ -64,9 +65,10 @@ class Tally(NamedTuple):
     final: Floats
 
 
-@inline
+@routine
 def _band_of(table: Table, row: int, scratch: Scratch, excess: Floats) -> Band:
     """Turns a piece's moves into diagonals, and fills in the rate of the excess over N."""
+    keep_loops_rolled()
     weights, width, starts, jumps, _, first = scratch
     cells, P = table.cells[row], table.phases
     states, _, lanes = cells.shape
@@ -111,6 +113,7 @@ def _add_span(
     table: Table, row: int, lane: int, length: float, views: Floats, excess: Floats, sums: Floats
 ) -> None:
     """`views` has the time in each state BEFORE and AFTER, and the chances AT_END."""
+    keep_loops_rolled()
     cells, P = table.cells[row], table.phases
     states, _, lanes = cells.shape
     number = lost = final = squares = 0.0
@@ -147,6 +150,7 @@ def _add_span(
 @inline
 def _view(band: Band, work: Floats, lane: int, lanes: int, length: float, views: Floats) -> None:
     """Fills one lane's `views`, on scales that take out the drift of rounding."""
+    keep_loops_rolled()
     mass, time, ends = 0.0, 0.0, 1.0 if band.slotted else 0.0
     for at in range(band.first + lane, band.stop, lanes):
         mass += work[FINAL, at]
@@ -169,6 +173,7 @@ def follow(
     excess: Floats,
 ) -> None:
     """Takes each tile on until its `stop`, the end of its table, or an outcome other than DONE."""
+    keep_loops_rolled()
     spans, pieces, lanes = len(timeline.piece), len(timeline.edges) - 1, table.cells.shape[3]
     tabled, work, first = len(table.cells) // len(table.tiles), scratch.work, scratch.first
     for place in range(len(table.tiles)):

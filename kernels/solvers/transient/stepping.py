@@ -104,6 +104,7 @@ def support(values: Floats, low: int, high: int) -> tuple[int, int]:
 
 @inline
 def _fastest(band: Band, low: int, high: int) -> float:
+    keep_loops_rolled()
     rate = 0.0
     for state in range(low, high):
         rate = max(rate, band.weights[band.own + state])
@@ -172,6 +173,7 @@ def _changed(
     band: Band, work: Floats, now: Floats, low: int, high: int, share: float, noise: float
 ) -> Mask:
     """The series in which some chance differs from the snapshot by more than a share of itself."""
+    keep_loops_rolled()
     changed = no_lanes()
     for at in range(low - low % WIDTH, high, WIDTH):
         chance = vector_at(now, at)
@@ -184,6 +186,7 @@ def _run(
     band: Band, work: Floats, length: float, rate: float, negligible: float, effort: Floats
 ) -> tuple[int, int, int]:
     """For a clock that ticks at `rate`. Returns the outcome, and the range of the states met."""
+    keep_loops_rolled()
     for row in range(FINAL, _SNAPSHOT + 1):
         clear(work[row], band.first, band.stop + BLOCK + band.down)
     now, following, lap, earlier = work[_NOW], work[_NEXT], work[_LAP], work[_EARLIER]
@@ -272,6 +275,7 @@ def advance(band: Band, work: Floats, length: float, negligible: float, effort: 
     In slots that counts the states between the first and the last. Any chance below `negligible` is
     dropped. The outcome is DONE, or OUTGROWN if mass would leave the band's states, or TOO_LONG.
     """
+    keep_loops_rolled()
     low, high = support(work[START], band.first, band.stop)
     outcome, margin = _TOO_FAST, (high - low) // 8 + 16
     while outcome == _TOO_FAST:

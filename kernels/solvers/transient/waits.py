@@ -21,6 +21,7 @@ from queuesweep.kernels.machinery.arrays import Flags, Floats, Integers, Invalid
 from queuesweep.kernels.machinery.jit import inline, kernel, routine
 from queuesweep.kernels.machinery.jit.tiers import heavy_work
 from queuesweep.kernels.machinery.schedules import TIMELINE, by_piece
+from queuesweep.kernels.machinery.simd import keep_loops_rolled
 from queuesweep.kernels.solvers.transient.following import WORTH_COMPILING
 from queuesweep.kernels.solvers.transient.stepping import (
     BLOCK,
@@ -104,6 +105,7 @@ def _joining(spans: _Spans, n: int) -> float:
 @inline
 def _empty_band(scratch: Scratch, diagonals: int, states: int) -> Band:
     """The rates of leaving come first in its weights."""
+    keep_loops_rolled()
     weights, width, starts, jumps, _, first = scratch
     for k in range(diagonals + 1):
         clear(weights, k * width, k * width + states + BLOCK)
@@ -121,6 +123,7 @@ def _carry(
 ) -> tuple[float, float, float]:
     """For the time that is `left`. Returns the mass that starts, the time waited, and the mass
     that gives up."""
+    keep_loops_rolled()
     shifts, work, first = line.shifts, line.scratch.work, line.scratch.first
     cohort, spent = work[START, first:], work[SPENT, first:]
     started = waited = abandoned = 0.0
@@ -169,6 +172,7 @@ def _carry(
 @routine
 def _on_time(line: _Line, spans: _Spans, span: int, found: Floats, size: int, now: float) -> float:
     """Of those who arrive at `now`, and find each state for the time in `found`."""
+    keep_loops_rolled()
     cohort, total = line.scratch.work[START, line.scratch.first :], 0.0
     for n in range(size):
         total += found[n * spans.stride] * _joining(spans, n)
@@ -183,6 +187,7 @@ def _on_time(line: _Line, spans: _Spans, span: int, found: Floats, size: int, no
 @inline
 def _gauss(count: int, which: int) -> tuple[float, float]:
     """A node from 0 to 1 and its weight, by Newton's method on Legendre's polynomial."""
+    keep_loops_rolled()
     x, slope = math.cos(math.pi * (which + 0.75) / (count + 0.5)), 1.0
     for _ in range(5):
         value, lower = 1.0, 0.0
@@ -198,6 +203,7 @@ def _queue(
     shifts: _Shifts, spans: _Spans, span: int, scratch: Scratch, size: int, feed: float
 ) -> Band:
     """Its diagonals are the moves down, up, and into the cohort, which is fed at `feed`."""
+    keep_loops_rolled()
     P, shift, width = spans.stride, spans.shift[span], scratch.width
     band, K = _empty_band(scratch, 1 + P, size * P), shifts.K[shift]
     for n in range(size):
@@ -217,6 +223,7 @@ def _queue(
 @routine
 def _move(line: _Line, spans: _Spans, band: Band, work: Floats, time: float) -> tuple[float, float]:
     """Takes the queue on. Returns the time that its cohort waited, and that open to arrivals."""
+    keep_loops_rolled()
     if advance(band, work, max(time, 1e-290), _NEGLIGIBLE, line.effort) != DONE:
         line.failed[0] = 1
     waited = admitting = 0.0
@@ -231,6 +238,7 @@ def _move(line: _Line, spans: _Spans, band: Band, work: Floats, time: float) -> 
 
 @kernel
 def _waits(line: _Line, spans: _Spans, scratch: Scratch, sums: Floats) -> None:
+    keep_loops_rolled()
     shifts, work, first = line.shifts, scratch.work, scratch.first
     period = shifts.ends[-1]
     for span in range(len(spans.lam)):
