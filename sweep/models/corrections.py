@@ -31,13 +31,17 @@ def _barely_unstable(values: NDArray[Any], status: NDArray[Any]) -> Any:
     return (status == UNSTABLE) & (values > 0) & (values < 1e-4)
 
 
-def _has_extreme_number(stated: Any) -> bool:
-    """Whether some part of a record holds a number beyond 1e80, or a positive one below 1e-80."""
+def _numbers_in(stated: Any) -> list[float]:
+    """Those in some part of a record."""
     if isinstance(stated, Mapping):
         stated = list(stated.values())
     if isinstance(stated, list):
-        return any(map(_has_extreme_number, stated))
-    return isinstance(stated, int | float) and (0 < stated < 1e-80 or 1e80 < stated < np.inf)
+        return [number for item in stated for number in _numbers_in(item)]
+    return [stated] if isinstance(stated, int | float) else []
+
+
+def _has_extreme_number(stated: Any) -> bool:
+    return any(0 < number < 1e-80 or 1e80 < number < np.inf for number in _numbers_in(stated))
 
 
 _UPWARD = ("batch", "concentrator")
@@ -55,6 +59,15 @@ CORRECTIONS = [
             and _has_extreme_number([study["parameters"], study.get("axes")])
         ),
         lambda stored: np.ones(stored["status"].shape, bool),
+    ),
+    Correction(
+        "delay_quantile at a quantile of 0",
+        lambda study: (
+            "delay_quantile" in study["measures"]
+            and study["model"] not in ("replay", "servers")
+            and min(_numbers_in(study["parameters"].get("quantile")), default=1) < 1e-11
+        ),
+        lambda stored: stored["delay_quantile"] > 0,
     ),
 ]
 

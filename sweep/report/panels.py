@@ -11,8 +11,8 @@ import xarray as xr
 
 from queuesweep.kernels.machinery.arrays import Floats
 from queuesweep.report import time_axis, wording
-from queuesweep.report.layout import FigureLayout, is_time
-from queuesweep.report.selection import label
+from queuesweep.report.layout import FigureLayout
+from queuesweep.report.selection import is_time, label
 
 _LOSSES = ("blocking", "overflow", "overflow_infinite", "deadline_miss", "p_full", "lost")
 _MOST_TICK_LABELS = 30

@@ -124,3 +124,9 @@ def test_mmc_is_computed_again_only_at_extreme_rates(folder, lam, concerned):
     Path("rates.toml").write_text(f'model = "mmc"\n[parameters]\nlam = {stated}\nmu = 1\nK = 2\n')
     record = qs.Study.load("rates.toml")._plan.record
     assert bool(corrections.corrections_since(4, record)) == concerned
+
+
+@pytest.mark.parametrize(("quantile", "concerned"), [([0, 0.5], True), (0.99, False)])
+def test_a_quantile_of_0_is_computed_again(quantile, concerned):
+    record = dict(model="geom", measures=["delay_quantile"], parameters={"quantile": quantile})
+    assert bool(corrections.corrections_since(5, record)) == concerned

@@ -130,7 +130,7 @@ def _is_overloaded(follower: Follower, series: Integers, lengths: Floats) -> Fla
     if (settled := _are_settled(backlog.phases)).all():
         return np.asarray(overloaded)
     rise, fall = _drift_over_many_laps(backlog, lengths, follower.slotted)
-    return np.where(settled, overloaded, rise > fall * (1 + _ROUGHLY))
+    return np.asarray(np.where(settled, overloaded, rise > fall * (1 + _ROUGHLY)))
 
 
 def _drift_over_many_laps(backlog: _Backlog, lengths: Floats, slotted: bool) -> Floats:
