@@ -118,7 +118,10 @@ class Whole(Source):
         self.source, self.sizes, self.dtype = source, source.sizes, dtype
 
     def read(self, block: Block = WHOLE) -> NDArray[Any]:
-        return np.asarray(np.rint(self.source.read(block)), dtype=self.dtype)
+        values = self.source.read(block)
+        whole: NDArray[Any] = np.empty(np.shape(values), self.dtype)
+        np.rint(values, out=whole, casting="unsafe")  # with no array of doubles between
+        return whole
 
 
 class Mapped(Source):

@@ -50,7 +50,8 @@ class Number(Range, Kind):
     def convert(self, name: str, value: Any) -> NDArray[np.float64]:
         """A scalar, or a list or array of them, as doubles. Their range is not checked yet."""
         if isinstance(value, np.ndarray) and value.dtype.kind in "iuf":
-            return self.snapped(value.astype(np.float64))
+            doubles = value.astype(np.float64)
+            return self.snapped(doubles) if value.dtype.kind == "f" else doubles
         if type(value) is float:
             return self.snapped(np.array(value))
         if value is None:
