@@ -273,6 +273,13 @@ def test_the_kernel_for_large_grids_gives_the_same_bits(capacities, measures):
             assert_same_values(alone, on_an_axis.sel(N=N))
 
 
+@pytest.mark.parametrize("profile", [[1, 0.9, 0.8], [1e-150, 1e-150, 1], [1, 0, 1], [1, 1, 1, 0.5]])
+def test_that_kernel_takes_a_profile_that_is_constant_from_K_on(profile):
+    grid = dict(p=np.linspace(0, 1, FEWEST_SERIES_TO_UNROLL + 3), s=0.3, K=2, p_profile=profile)
+    alone = qs.solve("geom", **grid, N=200, block_size=10**6)
+    assert_same_values(alone, qs.solve("geom", **grid, N=[3, 200]).sel(N=200))
+
+
 @pytest.mark.parametrize(
     ("model", "grid"),
     [

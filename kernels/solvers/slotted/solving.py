@@ -137,10 +137,11 @@ def _greatest_depth(queues: SlottedQueues, N: Floats) -> int:
 
 
 def _suits_unrolling(queues: SlottedQueues, count: int, N: Floats) -> bool:
-    if count < FEWEST_SERIES_TO_UNROLL or queues.profiled or N.size > 1:
+    if count < FEWEST_SERIES_TO_UNROLL or N.size > 1:
         return False
     depth = _greatest_depth(queues, N)
-    return bool(depth == queues.servers.min() <= unrolled.MOST_SERVERS and depth < N.item())
+    is_alike = depth == queues.servers.min() == queues.base.max()
+    return bool(is_alike and depth <= unrolled.MOST_SERVERS and depth < N.item())
 
 
 def _solve_means(out: Outputs, given: SlottedQueues, capacities: Floats) -> None:

@@ -1,4 +1,4 @@
-"""`means` for a large grid with one small K and one N above it.
+"""`means` for a large grid with one small K, one N above it, and any profile constant from K on.
 
 With so little work for each series, the loops and masks of `means` cost more than its arithmetic.
 This kernel calls the same steps with every index constant, so it gives the same bits from
@@ -39,7 +39,13 @@ from queuesweep.kernels.solvers.renewal.recurrence import (
     take_steps,
 )
 from queuesweep.kernels.solvers.renewal.totals import as_stepped, extrapolate
-from queuesweep.kernels.solvers.slotted.boundary import VARIANCE, Passages, add_state, keep_below
+from queuesweep.kernels.solvers.slotted.boundary import (
+    OFFERED,
+    VARIANCE,
+    Passages,
+    add_state,
+    keep_below,
+)
 from queuesweep.kernels.solvers.slotted.capacities import (
     SlottedSolution,
     fill_default_sums,
@@ -88,9 +94,9 @@ def _states_below(n: int) -> AddStates:
     ) -> tuple[Transitions, Mask]:
         keep_loops_rolled()
         state, stuck = add_earlier_states(passages, queue, empty, falls)
-        add_state(passages, queue, state, falls, first_scale(), False)
+        has_shrunk = add_state(passages, queue, state, falls, first_scale(), False)[1]
         state = next_state(queue, state)
-        return state, stuck | state.cannot_rise
+        return state, stuck | state.cannot_rise | (has_shrunk & queue.profiled)
 
     return add_states
 
@@ -98,6 +104,7 @@ def _states_below(n: int) -> AddStates:
 @functools.cache
 def compiled(binomial: bool, depth: int, scope: int, carried: int) -> Callable[..., bool]:
     add_states, with_variance = _states_below(depth), carried >> VARIANCE & 1 == 1
+    profiled = carried >> OFFERED & 1 == 1
 
     @variant(f"{'binomial' if binomial else 'drawn'}_{depth}_{scope}_{carried}")
     def unrolled(queues: SlottedQueues, order: Integers, N: Floats, results: Results) -> bool:
@@ -111,7 +118,7 @@ def compiled(binomial: bool, depth: int, scope: int, carried: int) -> Callable[.
         steps = 0 if infinite else int(N[0, 0]) - depth
         for start in range(0, len(order), series_at_once()):
             series = tile(order, start, len(order))
-            queue = load_tile(queues, series, one, depth, binomial, False)
+            queue = load_tile(queues, series, one, depth, binomial, profiled)
             empty = empty_state(queue, tails, other_tails)
             state, declined = add_states(passages, queue, empty, falls)
             scale, factor = first_scale(), keep_below(passages, kept, depth, queue, every)
