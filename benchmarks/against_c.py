@@ -70,14 +70,19 @@ def compare(name, model, parameters):
     del result
     theirs = np.ones(ours.shape)
     pointers = [ctypes.c_void_p(array.ctypes.data) for array in (*arguments, theirs)]
-    solving, baseline, filling = best_times(
-        lambda: qs.solve(model, **parameters),
-        lambda: _compiled(model)(ctypes.c_long(ours.shape[1]), *pointers),
-        lambda: [np.ones(points, kind) for kind in "ddddb"],
+    solve = functools.partial(qs.solve, model, **parameters)
+
+    def fill():
+        return [np.ones(points, kind) for kind in "ddddb"]
+
+    # After C's long turn the host may have taken back free pages, so the filling that follows it
+    # is slow, and is timed again apart.
+    solving, baseline, _ = best_times(
+        solve, lambda: _compiled(model)(ctypes.c_long(ours.shape[1]), *pointers), fill
     )
-    solving, baseline, filling = solving / points, baseline / ours.shape[1], filling / points
+    solving, baseline = solving / points, baseline / ours.shape[1]
     error = check_agreement(name, ours, theirs, tolerance)
-    to_filling = ratio(solving / filling) if points > 10**6 else ""
+    to_filling = ratio(np.divide(*best_times(solve, fill))) if points > 10**6 else ""
     return (
         name,
         f"{points:,}",
