@@ -175,7 +175,7 @@ def limit_table():
         "shards": limits.SHARDS,
         "N, and a count in a trace": limits.CAPACITY,
         "N for delay measures and the tandem's distributions": limits.DETAILED_CAPACITY,
-        "the line behind `mmc`'s waits and abandonment": limits.WAITING_ROOM,
+        "the line behind `mmc`'s waits, delays and abandonment": limits.WAITING_ROOM,
         "K and L": limits.SERVERS,
         "a concentrator's load": limits.LOAD,
         "entries in a law or profile": limits.LAW_LENGTH,

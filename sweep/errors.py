@@ -1,13 +1,14 @@
 """The errors that users see, and the wording that they share."""
 
-import difflib
 import importlib
+import re
 import reprlib
 from collections.abc import Iterable
 from types import ModuleType
 from typing import Any
 
 _MOST_CHOICES = 25
+_WORD = re.compile(r"[^\W_]+")
 
 
 class InputError(ValueError):
@@ -64,17 +65,53 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
+def _slips(typed: str, meant: str) -> int:
+    """The fewest letters to add, drop, change or swap with a neighbour: Damerau's distance."""
+    before, last = [0], list(range(len(meant) + 1))
+    for i, letter in enumerate(typed, 1):
+        row = [i]
+        for j, other in enumerate(meant, 1):
+            row.append(min(last[j] + 1, row[-1] + 1, last[j - 1] + (letter != other)))
+            if i > 1 and j > 1 and letter == meant[j - 2] and other == typed[i - 2]:
+                row[-1] = min(row[-1], before[j - 2] + 1)
+        before, last = last, row
+    return last[-1]
+
+
+def _spells(typed: str, meant: str) -> bool:
+    """Whether one word is the other, but for a slip or two, or for being cut short."""
+    shorter, longer = sorted((typed, meant), key=len)
+    if len(shorter) >= 3 and longer.startswith(shorter):
+        return True
+    # In a word of a letter or two, any change makes another word.
+    allowed = 0 if len(longer) < 3 else 1 if len(longer) < 8 else 2
+    return len(longer) - len(shorter) <= allowed and _slips(typed, meant) <= allowed
+
+
 def nearest(name: Any, choices: Iterable[str]) -> str | None:
-    """The choice that a misspelt name probably means, if any is close."""
-    by_folded = {choice.casefold(): choice for choice in choices}
-    close = difflib.get_close_matches(str(name)[:100].casefold(), by_folded, n=1, cutoff=0.5)
-    return by_folded[close[0]] if close else None
+    """The choice of which `name` is a misspelling, word for word, if there is one."""
+    words, found = _WORD.findall(str(name)[:100].casefold()), []
+    for choice in choices if words else ():
+        own = _WORD.findall(choice[:100].casefold())
+        typed, meant = "".join(words), "".join(own)
+        if len(words) == len(own):
+            is_close = all(map(_spells, words, own))
+        else:
+            is_close = typed == meant or (len(typed) > 4 and _slips(typed, meant) == 1)
+        if is_close:
+            found.append((_slips(typed, meant), choice))
+    return min(found, key=lambda pair: pair[0])[1] if found else None
 
 
-def unknown(what: str, name: Any, choices: Iterable[str], *, where: str = "") -> InputError:
-    allowed, place = list(choices), f" {where}" if where else ""
-    guess = f" Did you mean {close!r}?" if (close := nearest(name, allowed)) else ""
-    return InputError(f"unknown {what} {shown(name)}{place}.{guess} Allowed: {listed(allowed)}.")
+def unknown(
+    what: str, name: Any, choices: Iterable[str], *, where: str = "", advice: str | None = None
+) -> InputError:
+    """`advice` takes the place of a guess at the spelling."""
+    allowed = list(choices)
+    if advice is None and (close := nearest(name, allowed)):
+        advice = f"Did you mean {close!r}?"
+    start = " ".join(filter(None, (f"unknown {what} {shown(name)}", where)))
+    return InputError(" ".join(filter(None, (f"{start}.", advice, f"Allowed: {listed(allowed)}."))))
 
 
 def refuse_unknown(

@@ -1,8 +1,11 @@
 """`mmc`: Poisson arrivals and K exponential servers, in rates. Those who wait may give up."""
 
-import functools
+from typing import Any
 
-from queuesweep.kernels.machinery.arrays import Floats
+import numpy as np
+
+from queuesweep.kernels.machinery.arrays import Floats, Outputs, for_each
+from queuesweep.kernels.machinery.schedules import Scheduled
 from queuesweep.kernels.models.common import factor
 from queuesweep.kernels.solvers.chains.statement import NO_PROFILE, Clock, Moves, statement
 from queuesweep.kernels.solvers.erlang.solving import solve_mmc
@@ -67,4 +70,13 @@ def turned_away(n: int, lam_profile: Floats) -> float:
 
 
 solve = solve_mmc
-follow = functools.partial(follow_statement, mmc, waits=waits_of)
+
+
+def follow(out: Outputs, /, *, K: Floats | Scheduled, **arguments: Any) -> None:
+    """The statement counts its servers, so it is given more than could ever be busy for K = inf."""
+    if isinstance(K, Scheduled):
+        follow_statement(mmc, out, waits=waits_of, K=K, **arguments)
+        return
+    follow_statement(mmc, out, waits=waits_of, K=np.minimum(K, 2.0**53), **arguments)
+    if "utilization" in out:
+        out["utilization"][for_each(K == np.inf, len(out["status"]))] = 0

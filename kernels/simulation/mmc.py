@@ -30,28 +30,31 @@ from queuesweep.kernels.simulation.estimate import (
 from queuesweep.kernels.simulation.random import RandomState, uniform
 
 _CONSTANT = np.ones(1)
-_QUEUED, _GAVE_UP, _ON_TIME, _TURNED_AWAY = range(COLUMNS, COLUMNS + 4)
+_QUEUED, _GAVE_UP, _ON_TIME, _SERVED, _LATE, _TURNED_AWAY = range(COLUMNS, COLUMNS + 6)
 
 
 @inline
-def _in_time(
-    random: RandomState, ahead: float, service: float, theta: float, left: float
-) -> tuple[RandomState, bool]:
-    """Whether a customer with some others ahead starts service in the time that is left."""
+def _left_at_start(
+    random: RandomState, ahead: float, service: float, theta: float, left: float, least: float
+) -> tuple[RandomState, float]:
+    """The time that is left when a customer with some others ahead starts service.
+
+    It is −inf if the customer gives up, or has not started when less than `least` is left.
+    """
     while ahead >= 0 and service > 0:
         rate = service + (ahead + 1) * theta
         random, toss = uniform(random)
         left += math.log(1 - toss) / rate
         random, toss = uniform(random)
-        if left < 0 or toss * rate < theta:
+        if left < least or toss * rate < theta:
             break
         ahead -= 1
-    return random, ahead < 0
+    return random, left if ahead < 0 else -math.inf
 
 
 @kernel
 def _run(
-    point: tuple[float, float, float, float, float, float],
+    point: tuple[float, float, float, float, float, float, float],
     lam_profile: Floats,
     mu_profile: Floats,
     lengths: Integers,
@@ -59,7 +62,7 @@ def _run(
     totals: Floats,
     states: Floats,
 ) -> None:
-    lam, mu, K, N, theta, deadline = point
+    lam, mu, K, N, theta, deadline, least = point
     # A waiting customer is followed on a stream of its own, so the deadline changes no other draw.
     random, following, n = seed, seed + np.uint64(2**63), 0.0
     for batch in range(len(lengths)):
@@ -83,12 +86,14 @@ def _run(
             if toss * rate < arriving:
                 row[OFFERED] += 1
                 row[LOST] += n == N
-                if n < min(K, N):
-                    row[_ON_TIME] += 1
-                elif n < N:
-                    following, started = _in_time(following, n - K, serving, theta, deadline)
+                left = deadline if n < N else -math.inf
+                if K <= n < N:
+                    following, left = _left_at_start(following, n - K, serving, theta, left, least)
                     row[_QUEUED] += 1
-                    row[_ON_TIME] += started
+                row[_ON_TIME] += left >= 0
+                if left > -math.inf and mu > 0:
+                    row[_SERVED] += 1
+                    row[_LATE] += math.exp(-mu * max(left, 0.0)) if least < 0 else 0.0
                 n = min(n + 1, N)
             elif rate > 0:
                 row[DEPARTED if toss * rate < arriving + serving else _GAVE_UP] += 1
@@ -112,21 +117,25 @@ def mmc(
 ) -> BatchSums:
     K = K or N
     totals, states = np.zeros((BATCHES + 1, _TURNED_AWAY + 1)), histogram(out, "distribution")
-    _run((lam, mu, K, N, theta, deadline), lam_profile, mu_profile, lengths, seed, totals, states)
+    least = -math.inf if "deadline_miss" in out else 0.0  # only that needs the late followed on
+    point = lam, mu, K, N, theta, deadline, least
+    _run(point, lam_profile, mu_profile, lengths, seed, totals, states)
     sums = totals.T
     admitted = sums[OFFERED] - sums[LOST]
     ratios = {
         "p_wait": (sums[_QUEUED], sums[OFFERED]),
         "abandonment": (sums[_GAVE_UP], sums[OFFERED]),
         "service_level": (sums[_ON_TIME], sums[OFFERED]),
+        "deadline_miss": (sums[_LATE], sums[_SERVED]),
         "mean_wait": (sums[WAITING], admitted),
         "mean_delay": (sums[NUMBER], admitted),
         "utilization": (sums[NUMBER] - sums[WAITING], K * sums[TIME]),
         "turned_away": (sums[_TURNED_AWAY], sums[TIME]),
     }
     arriving = lam * lam_profile[-1] * lam_profile.all()
-    serving = K * mu * mu_profile[min(int(K), len(mu_profile)) - 1]
+    each = mu * mu_profile[int(min(K, len(mu_profile))) - 1]
+    serving = K * each if each else 0.0
     saturated = arriving > 0 and arriving * (1 + SATURATION_TOLERANCE) >= serving
-    unstable = bool(saturated and N == math.inf and theta == 0)
+    unstable = bool(saturated and N == math.inf and (theta == 0 or K == math.inf))
     can_lose = bool(lam > 0 and N < math.inf and lam_profile[: int(N) + 1].all())
     return BatchSums(totals, {"distribution": states}, unstable, can_lose, ratios=ratios)

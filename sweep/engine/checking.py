@@ -18,6 +18,7 @@ from queuesweep.kernels.machinery.schedules import TIMELINE
 from queuesweep.kernels.search import DERIVED
 from queuesweep.models import model_named
 from queuesweep.models.declaration import REQUIRED, Measure, Model, Parameter
+from queuesweep.models.naming import refuse_unknown_to
 from queuesweep.models.search import BOUNDS, Question, question
 from queuesweep.models.simulation import SETTINGS, simulated
 from queuesweep.models.time import in_time, schedules_in
@@ -28,9 +29,8 @@ from queuesweep.parameters.records import ValueWriter
 
 def make_plan(request: Request) -> Plan:
     model, values, names, asked = _task(request)
-    refuse_unknown(
-        "measure", names, [measure.name for measure in model.measures], where=f"for {_title(model)}"
-    )
+    known = [measure.name for measure in model.measures]
+    refuse_unknown_to(model, "measure", names, known, f"for {_title(model)}")
     measures = tuple(model.measure(name) for name in dict.fromkeys(names))
     parameters = _parameters(model, measures, values)
     values = {name: values.get(name, parameter.default) for name, parameter in parameters.items()}
@@ -98,12 +98,7 @@ def _task(request: Request) -> tuple[Model, dict[str, Any], Sequence[str], Quest
         given for bound in BOUNDS if isinstance(given := (request.find or {}).get(bound), Mapping)
     )
     model = in_time(model, values, schedules, [*(names or ()), *itertools.chain(*targets)])
-    refuse_unknown(
-        "parameter",
-        values,
-        [parameter.name for parameter in model.parameters],
-        where=f"for {model.name}",
-    )
+    refuse_unknown_to(model, "parameter", values, model.kinds, f"for {model.name}")
     if request.find is not None and request.simulate is not None:
         raise InputError("a study can have find or simulate, not both")
     if request.find is not None:
@@ -127,13 +122,19 @@ def _parameters(
     """The parameters that have a value, in the order given, with the ranges the measures allow."""
     needed_by = {name: measure.name for measure in measures for name in measure.needs}
     narrowed = {name: kind for measure in measures for name, kind in measure.narrows.items()}
-    for measure in model.measures:
-        for name in measure.needs:
-            if name in values and name not in needed_by:
-                raise InputError(
-                    f"{name} = {shown(values[name])} is given, but only the measure "
-                    f"{measure.name} uses it: add that to measures"
-                )
+    for name in values:
+        users = [measure.name for measure in model.measures if name in measure.needs]
+        if users and name not in needed_by:
+            advice = (
+                f"the measures {' and '.join(users)} use it: add one of them"
+                if users[1:]
+                else f"the measure {users[0]} uses it: add that"
+            )
+            raise InputError(
+                f"{name} = {shown(values[name])} is given, but only {advice} to measures"
+            )
+        for measure in (measure for measure in measures if name in measure.excludes):
+            raise InputError(f"{measure.name} cannot take a {name}: {measure.excludes[name]}")
     declared = {
         p.name: replace(p, kind=narrowed[p.name]) if p.name in narrowed else p
         for p in model.parameters

@@ -6,7 +6,7 @@ from typing import Any
 
 import xarray as xr
 
-from queuesweep.errors import InputError, nearest, refuse_unknown, unknown
+from queuesweep.errors import InputError, refuse_unknown, unknown
 from queuesweep.parameters.kind import Kind
 from queuesweep.tables.columns import CaseColumn
 from queuesweep.tables.joined import Piece
@@ -126,11 +126,12 @@ def _is_left_out(
     """Whether an unknown column holds only remarks, and is not a parameter that was misspelt."""
     title = table.header[place]
     wordy = [name for name, kind in kinds.items() if kind is None or kind.takes_words]
-    if difflib.get_close_matches(title.casefold(), map(str.casefold, wordy), cutoff=0.7):
+    folded = {name.casefold(): kinds[name] for name in wordy}
+    if difflib.get_close_matches(title.casefold(), folded, cutoff=0.7):
         return False
-    kind = kinds.get(nearest(title, wordy) or "")
-    if kind and kind.recognises(cells):
-        return False
+    for name in difflib.get_close_matches(title.casefold(), folded, n=1, cutoff=0.5):
+        if (kind := folded[name]) and kind.recognises(cells):
+            return False
     if not any(cells):
         table.warn(None, f"the column {title!r} is empty, so it is left out")
         return True

@@ -12,6 +12,7 @@ from queuesweep.kernels.machinery.arrays import LimitError
 from queuesweep.kernels.solvers.bursty.limits import check_size, reach_of
 from queuesweep.models.common import CAPACITY, SINGLE_QUEUE
 from queuesweep.models.declaration import Kernel, Model, Parameter
+from queuesweep.models.slot_arrivals import doubt_about_sync
 from queuesweep.models.slotted import BATCH, GEOM, delay_work
 from queuesweep.models.time import followed
 from queuesweep.parameters.process import PROCESS, ProcessField
@@ -71,6 +72,7 @@ LINK = Model(
     Kernel("simulation.slotted", "link"),
     over_time=followed(Kernel("models.link", "follow"), slotted=True),
     prepare=_refusing_the_oversized,
+    review=doubt_about_sync,
     capacities_per_probe=64,
 )
 
@@ -84,5 +86,6 @@ POOL = Model(
     Kernel("simulation.slotted", "pool"),
     over_time=followed(Kernel("models.pool", "follow"), slotted=True),
     prepare=_refusing_the_oversized,
+    review=doubt_about_sync,
     capacities_per_probe=64,
 )

@@ -44,6 +44,13 @@ def _has_extreme_number(stated: Any) -> bool:
     return any(0 < number < 1e-80 or 1e80 < number < np.inf for number in _numbers_in(stated))
 
 
+def _may_be_near_saturation(stored: Mapping[str, NDArray[Any]]) -> NDArray[np.bool_]:
+    """Only the mean number can rule that out. It is infinite just past saturation."""
+    if "mean_number" not in stored:
+        return np.ones(stored["status"].shape, bool)
+    return np.asarray(stored["mean_number"] > 1e4)
+
+
 _UPWARD = ("batch", "concentrator")
 # Only ever append: stored work records how many of these its version had.
 CORRECTIONS = [
@@ -68,6 +75,24 @@ CORRECTIONS = [
             and min(_numbers_in(study["parameters"].get("quantile")), default=1) < 1e-11
         ),
         lambda stored: stored["delay_quantile"] > 0,
+    ),
+    Correction(
+        "mmc with a profile, near saturation",
+        lambda study: (
+            study["model"] == "mmc"
+            and "simulate" not in study
+            and any(study["parameters"].get(name) for name in ("lam_profile", "mu_profile"))
+        ),
+        _may_be_near_saturation,
+    ),
+    Correction(
+        "wait_quantile of mmc at a small quantile",
+        lambda study: (
+            study["model"] == "mmc"
+            and "wait_quantile" in study["measures"]
+            and min(_numbers_in(study["parameters"].get("quantile")), default=0) < 1e-3
+        ),
+        lambda stored: stored["wait_quantile"] > 0,
     ),
 ]
 

@@ -19,6 +19,8 @@ REQUIRED: Any = "required"
 Work = Callable[[Mapping[str, float]], float]
 # From a model, and the values and schedules of a study: the model that follows them through time.
 OverTime = Callable[["Model", Mapping[str, Any], Mapping[str, Any]], "Model"]
+# From the kernel's arguments at some answers of `find`, and their number: a warning, if any.
+Review = Callable[[Mapping[str, Any], int], str | None]
 
 
 @dataclass(frozen=True)
@@ -79,7 +81,8 @@ class Measure:
     long_name: str
     units: str = "1"
     dims: tuple[Dimension, ...] = ()
-    needs: tuple[str, ...] = ()  # parameters that only this measure uses
+    needs: tuple[str, ...] = ()  # parameters that the model itself does not use
+    excludes: Mapping[str, str] = field(default_factory=dict)  # parameters it cannot take, and why
     narrows: Mapping[str, Number] = field(default_factory=dict)  # tighter ranges for parameters
     cut_off: str = ""  # the variable for the mass beyond its last dimension
     work: Work | None = None  # for each point, if computing it costs more than storing it
@@ -121,6 +124,7 @@ class Model:
     definition: Mapping[str, Any] | None = None  # of a user's chain, as plain data for the record
     # Is given the names of the parameters in a study before any other check, and may refuse it.
     precheck: Callable[[Collection[str]], None] | None = None
+    review: Review | None = None
     over_time: OverTime | None = None
     # Set by `find`, `simulate` and schedules, which make models from models:
     timeline: Timeline | None = None

@@ -21,6 +21,13 @@ _ROOM = Number(
     text=f"a whole number from 1 to {limits.WAITING_ROOM:,}, or inf, for waiting times",
 )
 _SHARED = {measure.name: measure for measure in common.timed_in("time unit", *common.SINGLE_QUEUE)}
+_OF_THE_SERVED = Measure(
+    "",
+    "",
+    narrows={"N": _ROOM},
+    excludes={"mu_profile": "a service time then depends on those who come later"},
+    long_run_only=True,
+)
 
 
 def _work(peak: Mapping[str, float]) -> float:
@@ -36,7 +43,7 @@ MMC = Model(
         Parameter(
             "K",
             "servers",
-            Number(1, limits.SERVERS, whole=True),
+            Number(1, limits.SERVERS, whole=True, infinite=True),
             groups=True,
             searched_to=limits.SERVERS,
             head_start=Kernel("solvers.erlang.staffing", "fewest_servers"),
@@ -45,8 +52,8 @@ MMC = Model(
         Parameter("theta", "rate at which a waiting customer gives up", RATE, _PER_TIME, 0),
         Parameter("lam_profile", "factors on lam, by state", PROFILE, default=None),
         Parameter("mu_profile", "factors on mu, from one busy server up", PROFILE, default=None),
-        Parameter("deadline", "longest wait that is on time", Number(0), _TIME, None),
-        Parameter("quantile", "share that wait_quantile covers", PROBABILITY, "1", None),
+        Parameter("deadline", "longest wait, or delay, that is on time", Number(0), _TIME, None),
+        Parameter("quantile", "share that a quantile covers", PROBABILITY, "1", None),
     ),
     (
         common.BLOCKING,
@@ -73,7 +80,24 @@ MMC = Model(
             long_run_only=True,
         ),
         Measure("mean_wait", "mean wait before service", _TIME),
-        *(_SHARED[name] for name in ("mean_delay", "throughput", "mean_number", "var_number")),
+        _SHARED["mean_delay"],
+        replace(
+            _OF_THE_SERVED,
+            name="delay_quantile",
+            long_name="least delay that covers the quantile of those served",
+            units=_TIME,
+            needs=("quantile",),
+            work=lambda peak: 300 + 40 * peak["N"] + 3000 * bool(peak["theta"]),
+            simulated=False,
+        ),
+        replace(
+            _OF_THE_SERVED,
+            name="deadline_miss",
+            long_name="share of those served that end past the deadline",
+            needs=("deadline",),
+            work=lambda peak: 40 + 5 * peak["N"] + 500 * bool(peak["theta"]),
+        ),
+        *(_SHARED[name] for name in ("throughput", "mean_number", "var_number")),
         Measure("mean_waiting", "mean number without a server", "customers"),
         _SHARED["p_empty"],
         _SHARED["p_full"],

@@ -14,6 +14,7 @@ from queuesweep.kernels.machinery.processes import Recorded, Traffic, combinatio
 from queuesweep.models.common import CAPACITY
 from queuesweep.models.declaration import Kernel, Measure, Model, Parameter
 from queuesweep.models.simulation import SEED
+from queuesweep.models.slot_arrivals import doubt_about_sync
 from queuesweep.models.slotted import BATCH
 from queuesweep.parameters.process import PROCESS_OR_TRACE, ProcessField
 
@@ -110,6 +111,7 @@ REPLAY = Model(
     Kernel("replay.solving", "replay"),
     lambda peak: 1e4 + _slots(peak),
     prepare=_prepare,
+    review=doubt_about_sync,
     capacities_per_probe=4096,
     lanes=16,
 )

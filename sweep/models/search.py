@@ -13,6 +13,8 @@ from queuesweep.grid.fields import Field
 from queuesweep.grid.time import multiples
 from queuesweep.kernels.search import REFUSED, Candidates, RosterSearch, Search, Target
 from queuesweep.models.declaration import Dimension, Extent, Measure, Model, Parameter, Work
+from queuesweep.models.naming import refuse_unknown_to
+from queuesweep.models.review import Reviewed
 from queuesweep.parameters.families import Constant
 from queuesweep.parameters.number import Number
 from queuesweep.parameters.schedule import Schedule
@@ -145,7 +147,7 @@ class Question:
             search = replace(search, lower_bound=None)
         return replace(
             self.model,
-            kernel=search,
+            kernel=Reviewed(search, self.model.review) if self.model.review else search,
             companions=lambda measure: tuple(dependents) if measure.name == name else (),
         )
 
@@ -177,7 +179,7 @@ def question(
         *(target.measure for target in bounds),
         *["offered"] * (sought.name in schedules and "offered" in scalars),  # a roster's load
     ]
-    refuse_unknown("measure", wanted, scalars, where=f"for find with {model.name}")
+    refuse_unknown_to(model, "measure", wanted, scalars, f"for find with {model.name}")
     measures = [scalars[name] for name in dict.fromkeys(wanted)]
     targets = tuple(
         t._replace(

@@ -21,7 +21,7 @@ from queuesweep.parameters.length import InSeconds, Length, has_unit
 from queuesweep.parameters.log import Log
 from queuesweep.parameters.log_kind import LOG, LogField
 from queuesweep.parameters.named import options_of
-from queuesweep.parameters.number import PROBABILITY, Number
+from queuesweep.parameters.number import Number
 
 _TIME = "time units"
 _SHARES_OF_MISSES = ("blocking", "p_wait", "abandonment", "deadline_miss")
@@ -120,11 +120,7 @@ _MEASURES = (
     *map(MMC.measure, ("blocking", "p_wait", "abandonment", "service_level", "wait_quantile")),
     MMC.measure("mean_wait"),
     Measure("max_wait", "longest wait", _TIME),
-    MMC.measure("mean_delay"),
-    Measure("delay_quantile", "least delay that covers the quantile", _TIME, needs=("quantile",)),
-    Measure(
-        "deadline_miss", "share of those served that end past the deadline", needs=("deadline",)
-    ),
+    *map(MMC.measure, ("mean_delay", "delay_quantile", "deadline_miss")),
     *map(MMC.measure, ("throughput", "mean_number", "mean_waiting")),
     Measure("max_number", "largest number present", "customers"),
     MMC.measure("utilization"),
@@ -149,10 +145,10 @@ SERVERS = Model(
             np.inf,
         ),
         Parameter("deadline", "longest wait, or delay, that is on time", Length(0), _TIME, None),
-        Parameter("quantile", "share that a quantile covers", PROBABILITY, "1", None),
+        MMC.parameter("quantile"),
         replace(EVERY, default=None),
     ),
-    tuple(replace(m, narrows={}, work=_own_pass, simulated=True) for m in _MEASURES),
+    tuple(replace(m, narrows={}, excludes={}, work=_own_pass, simulated=True) for m in _MEASURES),
     Kernel("replay.requests.solving", "servers"),
     lambda peak: 1e5 + _pass(peak) * ("K" not in peak),
     defaults=("blocking", "p_wait", "mean_wait", "utilization"),

@@ -22,6 +22,7 @@ from queuesweep.models.declaration import (
     Model,
     Parameter,
 )
+from queuesweep.models.slot_arrivals import doubt_about_sync
 from queuesweep.models.time import followed
 from queuesweep.parameters.choice import FLAG
 from queuesweep.parameters.law import LAW
@@ -202,5 +203,6 @@ BATCH = Model(
     Kernel("models.batch", "solve"),
     lambda peak: upward_work(peak["a_k"], peak["N"]) + delay_work(peak, 10 + peak["a_k"]),
     Kernel("simulation.slotted", "batch"),
+    review=doubt_about_sync,
     over_time=followed(Kernel("models.batch", "follow"), slotted=True),
 )

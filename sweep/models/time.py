@@ -11,7 +11,7 @@ import numpy as np
 from queuesweep import limits
 from queuesweep.errors import InputError, listed, shown
 from queuesweep.grid.coordinates import Coordinate
-from queuesweep.grid.fields import Field
+from queuesweep.grid.fields import Field, Numbers
 from queuesweep.grid.time import INTERVAL, PIECE, timeline_of
 from queuesweep.kernels.machinery.schedules import Timeline
 from queuesweep.models.declaration import (
@@ -189,6 +189,8 @@ def on_timeline(
                 raise InputError(
                     f"{name} cannot change through time: give it no schedule, nor a formula of one"
                 )
+        if isinstance(K := fields.get("K"), Numbers) and PIECE in K.dims and K.has_infinity:
+            raise InputError("K = inf is not allowed in a schedule: give it alone, or a large K")
         # With no axis of N to share a pass, there is no reason to drop a parameter.
         return fields | model.prepare(fields)
 
@@ -211,4 +213,4 @@ def _with_no_servers(parameter: Parameter) -> Parameter:
     """K may be 0 for a while."""
     kind = parameter.kind
     is_count = parameter.name == "K" and isinstance(kind, Number) and kind.low == 1
-    return replace(parameter, kind=Number(0, limits.SERVERS, whole=True)) if is_count else parameter
+    return replace(parameter, kind=replace(kind, low=0)) if is_count else parameter

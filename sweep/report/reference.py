@@ -23,6 +23,7 @@ def measure_table(model: Model) -> TableRows:
             *["default"] * (measure.name in model.defaults),
             *(f"by {dim.name}" for dim in (*model.dims, *measure.dims)),
             *(f"needs {name}" for name in measure.needs),
+            *(f"no {name}" for name in measure.excludes),
             *(f"{name} ≤ {kind.high:,}" for name, kind in measure.narrows.items()),
             *["not simulated"] * (not measure.simulated),
         ]

@@ -72,10 +72,10 @@ def test_rates_at_the_ends_of_the_doubles(point):
     st.just(0) | st.floats(1e-3, 3),
     st.floats(0, 2),
     st.lists(st.just(0) | st.floats(0.1, 2), min_size=1, max_size=6),
-    st.lists(st.floats(0.1, 2), min_size=1, max_size=6),
+    st.none() | st.lists(st.floats(0.1, 2), min_size=1, max_size=6),
 )
 def test_any_small_queue(decades, K, N, theta, deadline, lam_profile, mu_profile):
-    profiles = dict(lam_profile=lam_profile, mu_profile=mu_profile)
+    profiles = dict(lam_profile=lam_profile) | (dict(mu_profile=mu_profile) if mu_profile else {})
     deadline = round(deadline, 3)
     check(dict(lam=10**decades, mu=1, K=K, N=N, theta=theta, deadline=deadline, **profiles))
 
@@ -88,6 +88,9 @@ def test_any_small_queue(decades, K, N, theta, deadline, lam_profile, mu_profile
         (dict(lam=30, mu=1, K=2, theta=1, deadline=1), 110),
         (dict(lam=1, mu=1, K=2, lam_profile=[3, 3, 3, 2, 0.8], mu_profile=[2, 1], deadline=2), 70),
         (dict(lam=50, mu=1, K=3, lam_profile=ENGSET, deadline=1), 20),
+        # Misses this rare are of those who find a line that is itself almost never seen.
+        (dict(lam=0.4, mu=1, K=1, lam_profile=[2, 2, 1], deadline=200), 190),
+        (dict(lam=0.4, mu=1, K=1, theta=1e-4, deadline=200), 190),
     ],
 )
 def test_no_limit_is_a_large_one(point, N):
@@ -102,11 +105,14 @@ def test_worked_values():
     assert_close(staffed.mean_wait[1], 7.83593701177724, 1e-13)
     beds = qs.solve("mmc", lam=8 / 24, mu=1 / 72, K=[29, 30], N="K")
     assert_close(beds.blocking, [0.0522470455640477, 0.0401206865794176], 1e-13)
+    slowest = qs.solve("mmc", lam=40, mu=1, K=50, quantile=0.99, measures="delay_quantile")
+    assert_close(slowest.delay_quantile, 4.61478520755402, 1e-13)
 
 
 def test_overload_with_no_limit_is_the_limit_of_large_ones():
     bounded = ["blocking", "p_wait", "throughput", "utilization", "p_full", "service_level"]
-    growing = ["mean_wait", "mean_number", "var_number", "wait_quantile"]
+    bounded += ["deadline_miss"]
+    growing = ["mean_wait", "mean_number", "var_number", "wait_quantile", "delay_quantile"]
     point = dict(mu=1, K=4, deadline=1, quantile=0.1, measures=bounded + growing)
     result = qs.solve("mmc", lam=5, N=[5000, math.inf], **point)
     for name in bounded:
@@ -160,9 +166,112 @@ def test_the_quantile_is_where_the_service_level_reaches_it(point, quantile):
         assert time == 0 or served(time * (1 - 1e-10)) < quantile
 
 
+def test_a_quantile_near_the_share_that_is_served_keeps_its_digits():
+    result = qs.solve("mmc", lam=1e7, mu=1, K=1, N=2, quantile=9e-8, measures="wait_quantile")
+    assert_close(result.wait_quantile, 2.3025849929941405, 1e-13)
+
+
+@pytest.mark.parametrize("quantile", [1e-9, 0.3, 1 - 1e-12])
+@pytest.mark.parametrize(
+    "point",
+    [POINTS[k] for k in (0, 2, 4, 5, 7, 8)] + [dict(lam=4, mu=1, K=1, N=7, theta=5)],
+    ids=str,
+)
+def test_the_delay_quantile_is_where_the_misses_fall_to_the_rest(point, quantile):
+    point = {name: value for name, value in point.items() if name != "deadline"}
+    time = qs.solve("mmc", **point, quantile=quantile, measures="delay_quantile").delay_quantile
+    before, after = (mmc(**point, deadline=time.item() * (1 + step)) for step in (-1e-10, 1e-10))
+    assert before["deadline_miss"] > 1 - mpf(quantile) > after["deadline_miss"]
+
+
+def test_one_server_gives_exponential_delays_at_every_quantile():
+    quantile = np.array([0, 1e-200, 1e-9, 0.5, 1 - 1e-15, 1])
+    lam = xr.DataArray([1e-9, 0.5, 1 - 1e-9], dims="load")
+    result = qs.solve("mmc", lam=lam, mu=1, K=1, quantile=quantile, measures="delay_quantile")
+    with np.errstate(divide="ignore"):
+        exact = -np.log1p(-result["quantile"]) / (1 - lam)
+    assert_close(result.delay_quantile, exact.transpose(*result.delay_quantile.dims))
+
+
+@pytest.mark.parametrize("given", [dict(deadline=1), dict(quantile=0.9)])
+def test_delays_are_refused_with_a_profile_of_service(given):
+    measure = "deadline_miss" if "deadline" in given else "delay_quantile"
+    queue = dict(lam=1, mu=1, mu_profile=[1, 0.5], **given)
+    with pytest.raises(qs.InputError, match=f"{measure} cannot take a mu_profile"):
+        qs.solve("mmc", **queue, K=3, measures=measure)
+    with pytest.raises(qs.InputError, match=f"{measure} cannot take a mu_profile"):
+        qs.find("mmc", "K", at_most={measure: 0.5}, **queue)
+    with pytest.raises(qs.InputError, match=f"only the measures .* and {measure} use it"):
+        qs.solve("mmc", lam=1, mu=1, K=3, **given)
+
+
+@pytest.mark.parametrize(
+    ("lam", "mu", "K", "profile"),
+    [
+        (3.3333333, 1, 1, dict(lam_profile=[0.3])),
+        (0.29999999, 0.1, 1, dict(mu_profile=[3])),
+        (2.99999999999, 0.7, 3, dict(lam_profile=[0.77], mu_profile=[1.1])),
+    ],
+)
+def test_a_profile_keeps_the_digits_of_a_load_near_saturation(lam, mu, K, profile):
+    factor, speed = (mpf(profile.get(name, [1])[0]) for name in ("lam_profile", "mu_profile"))
+    load = lam * factor / (mu * speed)
+    crowded = load**K / mp.factorial(K) * K / (K - load)
+    p_wait = crowded / (crowded + sum(load**n / mp.factorial(n) for n in range(K)))
+    result = qs.solve("mmc", lam=lam, mu=mu, K=K, **profile)
+    assert_close(result.mean_number, load + p_wait * load / (K - load), 1e-13)
+
+
+@pytest.mark.parametrize("load", [1e-200, 8.28, 3e6])
+def test_unlimited_servers_have_a_poisson_census(load):
+    nobody = ["blocking", "p_wait", "abandonment", "mean_wait", "wait_quantile", "utilization"]
+    exact = dict.fromkeys(nobody, 0) | dict.fromkeys(["mean_number", "var_number"], load)
+    exact |= dict(service_level=1, deadline_miss=mp.exp(-3), delay_quantile=mp.log(2) / 2)
+    exact |= dict(log10_blocking=-math.inf, throughput=2 * load, p_empty=mp.exp(-load))
+    exact["distribution"] = [mpf(load) ** n / mp.factorial(n) / mp.exp(load) for n in range(200)]
+    given = dict(theta=0.3, deadline=1.5, quantile=0.5, states=200, measures=list(exact))
+    assert_matches(qs.solve("mmc", lam=2 * load, mu=2, K=math.inf, **given), exact)
+
+
+@pytest.mark.parametrize("N", [6, math.inf])
+@pytest.mark.parametrize("profiles", [{}, dict(lam_profile=[1, 3, 0.5], mu_profile=[1, 2, 0.4])])
+def test_unlimited_servers_are_more_than_are_ever_busy(N, profiles):
+    measures = ["blocking", "mean_number", "var_number", "mean_delay", "throughput", "turned_away"]
+    result = qs.solve("mmc", lam=4, mu=1, K=[300, math.inf], N=N, **profiles, measures=measures)
+    for name in measures:
+        assert_close(result[name][1], result[name][0].item(), 1e-13, name)
+
+
+def test_unlimited_servers_elsewhere():
+    lines = qs.solve(
+        "mmc", lam=2, mu=1, K=[2, math.inf], N="K", measures=["blocking", "utilization"]
+    )
+    assert_close(lines[["blocking", "utilization"]].to_array(), [[0.4, 0], [0.6, 0]])
+    assert qs.solve("mmc", lam=2, mu=0, K=math.inf, theta=1).status == 1
+    drawn = qs.simulate("mmc", lam=8, mu=1, K=math.inf, slots=50_000)
+    assert abs(drawn.mean_number - 8) < 4.5 * drawn.mean_number_stderr < 1
+    with pytest.raises(qs.InputError, match="over 1,000,000,000 could be in service"):
+        qs.solve("mmc", lam=1e12, mu=1, K=math.inf)
+
+    measures = ["final_number", "p_wait", "utilization"]
+    day = qs.solve("mmc", lam=qs.Schedule([8, 0], step=1), mu=1, K=math.inf, measures=measures)
+    exact = [8 * -math.expm1(-1), 8 * -math.expm1(-1) / math.e]
+    assert_close(day[measures].to_array(), [exact, [0, 0], [0, 0]], 1e-8)
+    with pytest.raises(qs.InputError, match="K = inf is not allowed in a schedule"):
+        qs.solve("mmc", lam=1, mu=1, K=qs.Schedule([2, math.inf], step=1))
+
+    log = qs.Log(arrival=[0, 1, 2, 9], duration=[4, 3, 5, 1])
+    measures = ["max_number", "max_wait", "utilization", "blocking"]
+    played = qs.solve("servers", log=log, K=math.inf, N=[2, math.inf], measures=measures)
+    assert played[measures].to_array().values.tolist() == [[2, 3], [0, 0], [0, 0], [0.25, 0]]
+
+
 def test_an_answer_is_the_same_in_any_grid():
     measures = ["blocking", "log10_blocking", "var_number", "service_level", "wait_quantile"]
-    grid = dict(lam=[0, 1e-3, 3, 400], K=[1, 5, 300], theta=[0, 0.4], N=[1, 5, 700, math.inf])
+    measures += ["deadline_miss", "delay_quantile"]
+    grid = dict(
+        lam=[0, 1e-3, 3, 400], K=[1, 5, 300, math.inf], theta=[0, 0.4], N=[1, 5, 700, math.inf]
+    )
     fixed = dict(mu=1, deadline=0.4, quantile=0.6, measures=measures)
     whole = qs.solve("mmc", **grid, **fixed)
     assert_same_values(qs.solve("mmc", **grid, **fixed, block_size=1), whole)
@@ -189,6 +298,7 @@ def test_erlang_b_takes_one_pass_along_its_servers():
         dict(at_least={"service_level": 0.999, "utilization": 0.5}, deadline=0),
         dict(at_most={"p_wait": 0.2}),
         dict(at_most={"mean_wait": 0.01, "wait_quantile": 0.05}, quantile=0.95),
+        dict(at_most={"deadline_miss": 0.06, "delay_quantile": 4}, deadline=3, quantile=0.98),
     ],
     ids=str,
 )

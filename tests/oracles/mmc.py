@@ -31,6 +31,29 @@ def _started_by(time, found, service, theta):
     return result
 
 
+@mp.workdps(50)
+def _unfinished_at(time, found, service, theta, mu):
+    """Of those served, the share whose service ends after a time.
+
+    `found` has the arrivals that find a server free, and then those that find 0, 1, … waiting. A
+    tagged customer's own chain is run on a Poisson clock, from its place to the end of service.
+    """
+    clock = service + len(found) * theta
+    advancing = [service + j * theta for j in range(len(found))]  # from the place behind
+    staying = [clock - rate for rate in (mu, *advancing[1:])]
+    served = [service / rate for rate in advancing]
+    everyone = mp.fdot(found, served)
+    present, late = [share / everyone for share in found], mpf(0)
+    ticks, chance = 0, mp.exp(-clock * time)
+    while ticks < clock * time or chance * mp.fdot(present, served) > 1e-35 * late:
+        late += chance * mp.fdot(present, served)
+        flows = zip(present, staying, [*present[1:], 0], advancing, strict=True)
+        present = [(own * stay + behind * rate) / clock for own, stay, behind, rate in flows]
+        ticks += 1
+        chance *= clock * time / ticks
+    return late
+
+
 def mmc(lam, mu, K, N, theta=0, lam_profile=(1,), mu_profile=(1,), deadline=None):
     lam, mu, theta = mpf(lam), mpf(mu), mpf(theta)
 
@@ -78,4 +101,10 @@ def mmc(lam, mu, K, N, theta=0, lam_profile=(1,), mu_profile=(1,), deadline=None
         at_once = law.mean(lambda n: arriving(n) * (n < min(K, N)))
         in_time = mp.fdot(found, _started_by(mpf(deadline), found, serving(K), theta))
         exact["service_level"] = share(at_once + in_time) if offered else 1
+        if mu_profile == (1,):
+            exact["deadline_miss"] = (
+                _unfinished_at(mpf(deadline), [at_once, *found], K * mu, theta, mu)
+                if mu and offered
+                else mp.nan
+            )
     return exact

@@ -130,3 +130,22 @@ def test_mmc_is_computed_again_only_at_extreme_rates(folder, lam, concerned):
 def test_a_quantile_of_0_is_computed_again(quantile, concerned):
     record = dict(model="geom", measures=["delay_quantile"], parameters={"quantile": quantile})
     assert bool(corrections.corrections_since(5, record)) == concerned
+
+
+@pytest.mark.parametrize(
+    ("given", "summaries"),
+    [
+        (dict(quantile=0.9), []),
+        (dict(quantile=[9e-8, 0.9]), ["wait_quantile of mmc at a small quantile"]),
+        (dict(quantile=0.9, lam_profile=[0.3]), ["mmc with a profile, near saturation"]),
+    ],
+)
+def test_the_digits_of_mmc_are_computed_again_where_they_were_lost(given, summaries):
+    measures = ["mean_number", "wait_quantile"]
+    study = qs.Study("mmc", lam=[0.5, 3.3333333], mu=1, K=1, **given, measures=measures)
+    found = corrections.corrections_since(6, study._plan.record)
+    assert [correction.summary for correction in found] == summaries
+    stored = {name: array.values for name, array in study.solve().items()}
+    for correction in found:
+        suspects = correction.suspects(stored)
+        assert suspects[1].all() and not suspects.all()

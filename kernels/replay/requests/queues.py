@@ -50,7 +50,8 @@ def queues_of(
     stretched, slowed = stretched * finer, slowed * finer
     ticks = stretched * requests.scale
     in_use = np.minimum(np.minimum(K, N), len(requests.arrival))
-    room = np.where(N - K >= len(requests.arrival), math.inf, np.maximum(N - K, 0))
+    room = np.subtract(N, K, out=np.zeros_like(N), where=K < N)
+    room[room >= len(requests.arrival)] = math.inf
     return Queues(
         in_use, room, stretched, slowed, snapped(patience * ticks), snapped(deadline * ticks)
     )

@@ -15,7 +15,8 @@ What the fast kernel changes
 - It rescales, since the weights grow as fast as e to the power of the load. A weight that has
   become too small to count is still followed, for `log10_blocking` and in case it rises again.
 - Where every lane has a server free, or none has, a step needs no vector division.
-- For N = inf it adds a geometric tail, or with abandonment stops where the rest is negligible.
+- For N = inf it adds a geometric tail, or with abandonment or unlimited servers stops where the
+  rest is negligible.
 - Lanes hold different queues, in doubles or else in wide numbers.
 
 | module | job |
@@ -23,7 +24,7 @@ What the fast kernel changes
 | `solving` | the entry |
 | `rates` | the parameters, and what they imply for the far end of the queue |
 | `birth_death` | the recursion and its running sums |
-| `means`, `distribution`, `waits` | the measures |
+| `means`, `distribution`, `waits`, `delays` | the measures |
 | `staffing` | a lower bound on the servers that `find` needs to try |
 """
 

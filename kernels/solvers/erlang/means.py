@@ -79,12 +79,15 @@ class Unlimited(NamedTuple):
 
 
 class ArrivalShares(NamedTuple):
-    """What `waits` needs of the pass. These outputs are empty if no waiting time is wanted."""
+    """What `waits` and `delays` need of the pass. The outputs that are not wanted are empty."""
 
     at_once: Floats  # the share of arrivals that find a server free
     # The share that would find exactly K, but for that state's factor, is first × 2^first_bits.
     first: Floats
     first_bits: Floats
+    served: Floats  # times 2^served_bits, the share that is served, sooner or later
+    served_bits: Floats
+    served_at_once: Floats  # `at_once`, as a share of those
 
 
 class Climbed(NamedTuple):
@@ -131,7 +134,8 @@ def _with_infinite_tail(
     factor, K = state.arrival_factor, minimum(queue.K, end)
     unstable = infinite & (beyond == math.inf) & ~is_zero(state.weight)
     mean = where(infinite & (beyond < math.inf), beyond, 0.0)  # of the distance above `end`
-    weight = where(infinite, counted_weight(state) * (1.0 + mean), 0.0)
+    has_line = infinite & (queue.K < math.inf)
+    weight = where(has_line, counted_weight(state) * (1.0 + mean), 0.0)
     variance = like(weight, mean) * (1.0 + mean)
     apart = multiply_add(sums.distance, 2.0 * mean, sums.distance_squared)
     apart = multiply_add(
@@ -196,15 +200,27 @@ def _fill_sums(
 
 @routine
 def _write_shares(
-    shares: ArrivalShares, series: Tile, column: int, extras: Extras, climbed: Climbed
+    shares: ArrivalShares,
+    series: Tile,
+    column: int,
+    extras: Extras,
+    climbed: Climbed,
+    sums: Strip[Number],
 ) -> None:
-    served, queued, lost = _arrivals(extras, climbed)
-    offered = served + queued + lost
+    """`sums` are those that `_fill_sums` has left."""
+    at_once, queued, lost = _arrivals(extras, climbed)
+    offered = at_once + queued + lost
     none = is_zero(offered)
     first = shifted(climbed.weight_of_K, 0.0 - climbed.state.bits) / where(none, 1.0, offered)
-    store(shares.at_once, series, column, where(none, 1.0, narrow(served / offered)))
+    store(shares.at_once, series, column, where(none, 1.0, narrow(at_once / offered)))
     store(shares.first, series, column, where(none, 0.0, mantissa(first)))
     store(shares.first_bits, series, column, maximum(exponent(first), -_BEYOND_ANY_SCALE))
+    if len(shares.served):
+        served = wide(sums[measures.DEPARTURES]) / sums[measures.OFFERED]
+        none = is_zero(sums[measures.DEPARTURES])
+        store(shares.served, series, column, where(none, 0.0, mantissa(served)))
+        store(shares.served_bits, series, column, where(none, 0.0, exponent(served)))
+        store(shares.served_at_once, series, column, narrow(wide(at_once) / offered / served))
 
 
 @inline
@@ -265,9 +281,9 @@ def _solve_tile(
         if any_lane(infinite):
             beyond, overload = load(unlimited.beyond, series), load(unlimited.overload, series)
             at_end, unstable = _with_infinite_tail(queue, at_end, infinite, end, beyond, overload)
-        if len(shares.at_once):
-            _write_shares(shares, series, column, extras, at_end)
         _record(results, series, column, queue, extras, end, at_end, unstable, sums)
+        if len(shares.at_once):
+            _write_shares(shares, series, column, extras, at_end, sums)
 
 
 @inline

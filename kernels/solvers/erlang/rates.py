@@ -30,11 +30,13 @@ from queuesweep.kernels.machinery.simd import (
 )
 
 LONGEST_LINE = 10_000_000  # of those waiting, where N does not bound it
+LARGEST_CENSUS = 1_000_000_000  # of those in service, where neither K nor N does
 # The states that are left out of an unlimited queue have a share below exp(-55).
 _LOG_NEGLIGIBLE = 55.0
 # Doubles serve if every rate and factor that is not 0 lies between such a bound and its reciprocal.
 # A step then scales a weight by 2^-311 to 2^280, which leaves room to rescale in time.
 _FASTEST_RATE, _LARGEST_FACTOR = 2.0**100, 2.0**40
+_NONE = np.zeros(1)
 
 
 class ErlangQueues(NamedTuple):
@@ -62,44 +64,69 @@ class ErlangQueues(NamedTuple):
         return np.asarray(by_lam[self.lam_row] | by_mu[self.mu_row])
 
 
+def _upper_bits(values: Floats, dropped: int) -> Floats:
+    return (values.view(np.int64) & -(2**dropped)).view(np.float64)
+
+
+def _product(a: Floats, b: Floats) -> tuple[Floats, Floats]:
+    """The product as a double, and what that rounding left out, from the products of halves."""
+    a_upper, b_upper = _upper_bits(a, 27), _upper_bits(b, 27)
+    a_lower, b_lower, product = a - a_upper, b - b_upper, a * b
+    error = a_upper * b_upper - product + a_upper * b_lower + a_lower * b_upper + a_lower * b_lower
+    return product, np.where(product < np.inf, error, 0)
+
+
 class FarEnd(NamedTuple):
-    """From the state `start` on, all servers are busy and the arrival rate is constant."""
+    """From the state `start` on, the arrival rate is constant, and departures rise steadily."""
 
     start: Floats
     arriving: Floats  # 0 if the profile ends the chain sooner
     serving: Floats
     spare: Floats  # serving − arriving, and exactly 0 at saturation
+    rise: Floats  # in departures, with each further customer
 
     @classmethod
     def of(cls, queues: ErlangQueues) -> "FarEnd":
-        table, K = queues.lam_factors, queues.K
-        start, arriving, each = K, queues.lam, queues.mu
+        table, K, rise = queues.lam_factors, queues.K, queues.theta
+        if (unlimited := K == np.inf).any():
+            K = np.where(unlimited, constant_from(queues.mu_factors)[queues.mu_row] + 1.0, K)
+        # Near saturation, the rounding of a rate times its factor would be much of what is spare.
+        start, arriving, each, arriving_error, each_error = K, queues.lam, queues.mu, _NONE, _NONE
         if table is not FLAT_PROFILE.table:
             start = np.maximum(K, constant_from(table)[queues.lam_row])
-            arriving = arriving * (table[:, -1] * table.all(axis=1))[queues.lam_row]
+            factor = (table[:, -1] * table.all(axis=1))[queues.lam_row]
+            arriving, arriving_error = _product(arriving, factor)
         if queues.mu_factors is not FLAT_PROFILE.table:
             busiest = np.minimum(K, queues.mu_factors.shape[1]).astype(np.int64) - 1
-            each = each * queues.mu_factors[queues.mu_row, busiest]
-        # K has at most 17 bits, so its products with the two halves of `each` are exact.
-        upper = (each.view(np.int64) & -(2**17)).view(np.float64)
-        with np.errstate(over="ignore"):
-            spare, serving = (K * upper - arriving) + K * (each - upper), K * each
+            each, each_error = _product(each, queues.mu_factors[queues.mu_row, busiest])
+        upper = _upper_bits(each, 17)  # K has at most 17 bits, so both products below are exact
+        spare = (K * upper - arriving) + K * (each - upper) + (K * each_error - arriving_error)
         spare[np.abs(spare) <= SATURATION_TOLERANCE * arriving] = 0
-        return cls(start, arriving, serving, spare)
+        # Unlimited servers act as patience does: each customer adds a rate of its own.
+        rise = np.where(unlimited, each, rise) if unlimited.any() else rise
+        return cls(start, arriving, K * each, spare, rise)
 
-    def last_state(self, theta: Floats) -> Floats:
+    def is_erlang_c(self, queues: ErlangQueues, N: Floats) -> Flags:
+        """Whether the whole line is geometric, so that a wait is exponential."""
+        return np.asarray((N == np.inf) & (queues.theta == 0) & (self.start == queues.K))
+
+    def last_state(self, log_smallest: Floats | float = 0.0) -> Floats:
         """A state that the queue almost never passes, or inf if it grows for ever.
 
-        The weights fall at least geometrically if there is spare service. With abandonment they
-        also peak where that takes up the excess, and beyond the peak fall as a Poisson law does.
+        What lies beyond is negligible even beside a share of exp(−`log_smallest`). The weights fall
+        at least geometrically if there is spare service. If departures rise, they also peak where
+        that takes up the excess, and beyond the peak fall as a Poisson law does.
         """
-        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-            geometric = _LOG_NEGLIGIBLE / np.log1p(np.maximum(self.spare, 0) / self.arriving)
-            variance = np.maximum(self.arriving, self.serving) / theta
-            peak = np.maximum(-self.spare, 0) / theta
-            poisson = peak + np.sqrt(2 * _LOG_NEGLIGIBLE * variance) + _LOG_NEGLIGIBLE
+        fall = _LOG_NEGLIGIBLE + log_smallest
+        geometric = fall / np.log1p(np.maximum(self.spare, 0) / self.arriving)
+        variance = np.maximum(self.arriving, self.serving) / self.rise
+        poisson = np.maximum(-self.spare, 0) / self.rise + np.sqrt(2 * fall * variance) + fall
         steps = np.where(self.arriving > 0, np.fmin(geometric, poisson), 0)
         return np.asarray(self.start + np.ceil(steps) + 2)
+
+    def places(self, N: Floats, K: Floats, log_smallest: Floats | float = 0.0) -> Floats:
+        """The places to wait in, as far as they matter."""
+        return np.asarray(np.minimum(N, self.last_state(log_smallest)) - K)
 
 
 class ErlangTile(NamedTuple):

@@ -19,12 +19,16 @@ from queuesweep.kernels.machinery.arrays import (
 )
 from queuesweep.kernels.machinery.measures import only_ratios, results_of
 from queuesweep.kernels.machinery.precision import solve_with_fallback
-from queuesweep.kernels.solvers.erlang import means
+from queuesweep.kernels.solvers.erlang import delays, means, waits
 from queuesweep.kernels.solvers.erlang.birth_death import Extras
 from queuesweep.kernels.solvers.erlang.distribution import distribution
 from queuesweep.kernels.solvers.erlang.means import ArrivalShares, Unlimited
-from queuesweep.kernels.solvers.erlang.rates import LONGEST_LINE, ErlangQueues, FarEnd
-from queuesweep.kernels.solvers.erlang.waits import NEEDED_FOR, fill_waits
+from queuesweep.kernels.solvers.erlang.rates import (
+    LARGEST_CENSUS,
+    LONGEST_LINE,
+    ErlangQueues,
+    FarEnd,
+)
 
 _ALL_FINITE = Unlimited(*np.zeros((3, 1)))
 
@@ -56,12 +60,18 @@ def solve_mmc(
     servers = np.array([np.inf]) if K is None else K
     profiles = lam_profile.table, lam_profile.row, mu_profile.table, mu_profile.row
     queues = ErlangQueues(lam, mu, servers, theta, *profiles)
-    for_waits = [needed for name in out for needed in NEEDED_FOR.get(name, ())]
-    found = {name: np.empty((count, columns)) for name in for_waits if name not in out} | dict(out)
+    for_waits, for_delays = (
+        [needed for name in out for needed in module.NEEDED_FOR.get(name, ())]
+        for module in (waits, delays)
+    )
+    more = {name: np.empty((count, columns)) for name in for_waits + for_delays if name not in out}
+    found = more | dict(out)
     _solve_means(
         found, queues, N, lam_profile is not FLAT_PROFILE or mu_profile is not FLAT_PROFILE
     )
-    if not for_waits and "distribution" not in out:
+    if "utilization" in out:  # the pass counts only the servers that it can reach
+        np.copyto(out["utilization"], 0, where=(N if K is None else K[:, None]) == np.inf)
+    if not (for_waits or for_delays or "distribution" in out):
         return
 
     # What follows costs a pass for each point, so its lanes run across points and not series.
@@ -74,33 +84,39 @@ def solve_mmc(
     if "distribution" in out:
         _solve_distribution(points["distribution"], queues, capacity)
         fill_cut_off(out)
+    limits = take(deadline, series), take(quantile, series)
     if for_waits:
-        fill_waits(points, queues, capacity, take(deadline, series), take(quantile, series))
+        waits.fill_waits(points, queues, capacity, *limits)
+    if for_delays:
+        delays.fill_delays(points, queues, capacity, *limits)
 
 
 def _unlimited(queues: ErlangQueues) -> Unlimited:
-    far, patient = FarEnd.of(queues), queues.theta == 0
-    beyond = np.where(patient & (far.arriving > 0), far.arriving / np.maximum(far.spare, 0), 0)
-    end = far.start if patient.all() else np.where(patient, far.start, far.last_state(queues.theta))
+    far = FarEnd.of(queues)
+    is_level = far.rise == 0
+    beyond = np.where(is_level & (far.arriving > 0), far.arriving / np.maximum(far.spare, 0), 0)
+    end = far.start if is_level.all() else np.where(is_level, far.start, far.last_state())
     return Unlimited(end, beyond, np.abs(far.spare) / far.arriving)
 
 
 def _refuse_long_lines(queues: ErlangQueues, N: Floats, unlimited: Unlimited, count: int) -> None:
-    too_long = (N[:, -1] == np.inf) & (unlimited.end - queues.K > LONGEST_LINE)
-    if too_long.any():
+    most = np.where(queues.K < np.inf, queues.K + LONGEST_LINE, LARGEST_CENSUS)
+    if (too_long := (N[:, -1] == np.inf) & ~(unlimited.end <= most)).any():
         series = np.flatnonzero(np.broadcast_to(too_long, count))
         lam, mu, K, theta = (values[0] for values in queues.for_series(series[:1])[:4])
-        raise InvalidSeries(
-            f"lam = {lam:g} with mu = {mu:g}, K = {K:g} and theta = {theta:g} is not allowed: over "
-            f"{LONGEST_LINE:,} could be waiting; give a finite N, or theta = 0",
-            series,
+        cause = (
+            f", K = {K:g} and theta = {theta:g} is not allowed: over {LONGEST_LINE:,} could be "
+            "waiting; give a finite N, or theta = 0"
+            if K < np.inf
+            else f" and K = inf is not allowed: over {LARGEST_CENSUS:,} could be in service"
         )
+        raise InvalidSeries(f"lam = {lam:g} with mu = {mu:g}{cause}", series)
 
 
 def _solve_means(found: Outputs, given: ErlangQueues, capacities: Floats, profiled: bool) -> None:
     all_finite = not (capacities[:, -1] == np.inf).any()
     unlimited = _ALL_FINITE if all_finite else _unlimited(given)
-    if not all_finite and given.theta.any():
+    if not all_finite and (given.theta.any() or given.K.max() == np.inf):
         _refuse_long_lines(given, capacities, unlimited, len(found["status"]))
     for_waits = {name: found[name] for name in ArrivalShares._fields if name in found}
 

@@ -16,6 +16,7 @@ the wait of those who do wait is exponential, at the rate of the spare service.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -55,20 +56,23 @@ from queuesweep.kernels.solvers.erlang.birth_death import next_weight
 from queuesweep.kernels.solvers.erlang.means import ArrivalShares
 from queuesweep.kernels.solvers.erlang.rates import LONGEST_LINE, ErlangQueues, FarEnd, load_tile
 
-# The outputs of the pass that each measure is made from.
+_SHARES = ("at_once", "first", "first_bits")
+# The outputs of the pass for the means that each measure is made from.
 NEEDED_FOR = {
-    "service_level": ("p_wait", *ArrivalShares._fields),
+    "service_level": ("p_wait", *_SHARES),
     "wait_quantile": ("p_wait", *ArrivalShares._fields, "blocking", "abandonment", "mean_waiting"),
 }
-_NEGLIGIBLE = 1e-18
+NEGLIGIBLE = 1e-18
+# While less than this of a count has been summed, its tail can be had by subtraction.
+TAIL_FROM = 0.75
 # Beyond this many expected departures, every wait that can be solved is over.
-_MOST_DEPARTURES = 1e15
+MOST_DEPARTURES = 1e15
 # Newton's method squares its error, so a step this small leaves none.
 _LAST_STEP, _MOST_STEPS = 1e-9, 200
 
 
 class WaitingLine(NamedTuple):
-    """What arrivals find, with an entry for each point. The last three are `ArrivalShares`."""
+    """What arrivals find, with an entry for each point. The last three are in `ArrivalShares`."""
 
     queues: ErlangQueues
     serving: Floats  # c
@@ -82,7 +86,7 @@ class WaitingLine(NamedTuple):
 
 
 @inline
-def _factor_at(table: Floats, rows: Tile, state: Lanes) -> Lanes:
+def factor_at(table: Floats, rows: Tile, state: Lanes) -> Lanes:
     """A profile's factor where each lane is in a state of its own."""
     state = minimum(state, float(table.shape[1] - 1))
     column = lowest(state)
@@ -109,13 +113,12 @@ def _sum_waits(
         j, adding_early = 0.0, places > 0.0
         while any_lane(adding_early | ((places > j) & to_the_end)):
             chance, death = narrow(q), fma(j + 1.0, queue.theta, c)
-            # Past the last place, a large enough tail of the count can be had by subtraction.
-            takes_tail = adding_early & (places == j) & (q_so_far < 0.75)
+            takes_tail = adding_early & (places == j) & (q_so_far < TAIL_FROM)
             more = where(takes_tail, 1.0 - q_so_far, chance)
             early = where(adding_early, fma(u_so_far, more, early), early)
             q_so_far += chance
 
-            finds = weight * _factor_at(queue.lam_factors, queue.lam_rows, queue.K + j)
+            finds = weight * factor_at(queue.lam_factors, queue.lam_rows, queue.K + j)
             share = where(places > j, narrow(finds), 0.0)
             density, u = fma(share * c, chance, density), share * (c / death)
             u_so_far, late = u_so_far + u, fma(u, q_so_far, late)
@@ -125,28 +128,46 @@ def _sum_waits(
             weight, q = next_weight(finds, lam, death), q * ratio
             # Past its mode the count falls geometrically, which bounds what `early` still lacks.
             lacking = chance * where(places > j, 1.0, u_so_far)
-            is_enough = lacking <= _NEGLIGIBLE * (1.0 - ratio) * (at_once + early)
-            adding_early &= ~takes_tail & ~((ratio < 1.0) & (q_so_far > 0.75) & is_enough)
+            is_enough = lacking <= NEGLIGIBLE * (1.0 - ratio) * (at_once + early)
+            adding_early &= ~takes_tail & ~((ratio < 1.0) & (q_so_far > TAIL_FROM) & is_enough)
         store(sums, series, 0, early)
         store(sums, series, 1, late)
         store(sums, series, 2, density)
 
 
+def mean_of_decay(x: Floats) -> Floats:
+    """(1 − exp(−x)) / x, the mean of exp(−y) for y from 0 to x."""
+    return np.where(x > 0, -np.expm1(-x) / x, 1)
+
+
+def count_clock(line: WaitingLine, times: Floats) -> tuple[Floats, Floats]:
+    """The t and τ of each point's count."""
+    times = np.minimum(times, MOST_DEPARTURES / (line.serving + line.queues.theta))
+    return times, times * mean_of_decay(line.queues.theta * times)
+
+
 def _waits_at(line: WaitingLine, times: Floats, to_the_end: bool) -> Floats:
     """Rows of early, late and the density, at each point's time."""
-    theta, count = line.queues.theta, len(line.at_once)
-    with np.errstate(all="ignore"):
-        times = np.minimum(times, _MOST_DEPARTURES / (line.serving + theta))
-        decay = theta * times
-        taus = times * np.where(decay > 0, -np.expm1(-decay) / decay, 1)
-    sums = np.empty((count, 3))
-    _sum_waits(line, times, taus, to_the_end, lane_order(count, line.places), sums)
+    sums = np.empty((len(line.at_once), 3))
+    order = lane_order(len(sums), line.places)
+    _sum_waits(line, *count_clock(line, times), to_the_end, order, sums)
     return sums.T
 
 
-def _time_that_splits(line: WaitingLine, early: Floats, late: Floats, guess: Floats) -> Floats:
+def refuse_endless(measure: str, places: Floats) -> None:
+    if (places > LONGEST_LINE).any():
+        raise LimitError(
+            f"{measure} needs a queue of at most {LONGEST_LINE:,}, and with this "
+            "lam_profile and load it is longer: give a finite N"
+        )
+
+
+def time_that_splits(
+    shares_at: Callable[[Integers, Floats], Floats], early: Floats, late: Floats, guess: Floats
+) -> Floats:
     """The time at which the shares served early and late are those given, both above 0.
 
+    `shares_at` gives those shares and the density, for some of the points at their times.
     Newton's method runs on the logarithm of the smaller share, which is nearly straight in the time
     if it is the late one, and else in the time's logarithm. Bisection keeps it in bounds.
     """
@@ -156,14 +177,13 @@ def _time_that_splits(line: WaitingLine, early: Floats, late: Floats, guess: Flo
         if not len(going):
             break
         time, by_late = times[going], late[going] < early[going]
-        before, after, density = _waits_at(line.for_series(going), time, True)
-        with np.errstate(all="ignore"):
-            short = np.log(np.where(by_late, after / late[going], early[going] / before))
-            newton = np.where(
-                by_late,
-                time + short * after / density,
-                time * np.exp(short * before / (density * time)),
-            )
+        before, after, density = shares_at(going, time)
+        short = np.log(np.where(by_late, after / late[going], early[going] / before))
+        newton = np.where(
+            by_late,
+            time + short * after / density,
+            time * np.exp(short * before / (density * time)),
+        )
         lower = low[going] = np.where(short > 0, time, low[going])
         upper = high[going] = np.where(short > 0, high[going], time)
         arrived = np.abs(newton - time) <= _LAST_STEP * time
@@ -179,13 +199,13 @@ def fill_waits(
 ) -> None:
     """`out` has one axis, of points, and holds what `NEEDED_FOR` lists."""
     far, stable = FarEnd.of(queues), out["status"] != UNSTABLE
-    erlang_c = (N == np.inf) & (queues.theta == 0) & (far.start == queues.K)
+    erlang_c = far.is_erlang_c(queues, N)
     spare = np.where(stable & erlang_c, np.maximum(far.spare, 0), 0)
     others = np.flatnonzero(stable & ~erlang_c & (far.serving > 0) & (out["p_wait"] > 0))
 
     def line_at(points: Integers) -> WaitingLine:
-        places = np.minimum(N, far.last_state(queues.theta)) - queues.K
-        found = (out[name] for name in ArrivalShares._fields)
+        places = far.places(N, queues.K)
+        found = (out[name] for name in _SHARES)
         return WaitingLine(queues, far.serving, places, *found).for_series(points)
 
     if "service_level" in out:
@@ -196,20 +216,23 @@ def fill_waits(
 
     if "wait_quantile" in out:
         # Of those who wait and are served, these shares must start before and after the quantile.
-        lost, rest = out["blocking"], 1 - quantile
-        early = np.where(quantile < 0.5, quantile - out["at_once"], lost + out["p_wait"] - rest)
-        late = rest - lost - out["abandonment"]
+        # Each is a difference, of the pair of shares that are the smaller.
+        lost, rest, is_low = out["blocking"], 1 - quantile, quantile < 0.5
+        served = out["served"] * np.exp2(out["served_bits"])
+        early = np.where(is_low, quantile - out["at_once"], lost + out["p_wait"] - rest)
+        late = np.where(is_low, served - quantile, rest - lost - out["abandonment"])
         times = np.where(early > 0, np.where(late > 0, np.log1p(early / late) / spare, np.inf), 0)
         others = others[(early[others] > 0) & (late[others] > 0)]
         if len(others):
             line = line_at(others)
-            if line.places.max() > LONGEST_LINE:
-                raise LimitError(
-                    f"wait_quantile needs a queue of at most {LONGEST_LINE:,}, and with this "
-                    "lam_profile and load it is longer: give a finite N"
-                )
+            refuse_endless("wait_quantile", line.places)
             # The search starts at the time for the mean number of departures that are awaited.
             ahead = 1 + out["mean_waiting"] / (out["p_wait"] + lost)
             guess = ahead / (far.serving + ahead * queues.theta)
-            times[others] = _time_that_splits(line, early[others], late[others], guess[others])
+            times[others] = time_that_splits(
+                lambda some, at: _waits_at(line.for_series(some), at, True),
+                early[others],
+                late[others],
+                guess[others],
+            )
         out["wait_quantile"][...] = times
