@@ -18,6 +18,7 @@ from queuesweep.errors import byte_size
 from queuesweep.kernels.solvers.banded.distribution import MOST_KEPT_DOUBLES
 from queuesweep.kernels.solvers.banded.doubling import WIDEST_FOR_DOUBLING
 from queuesweep.kernels.solvers.bursty.limits import MOST_PHASES, WIDEST_BAND
+from queuesweep.kernels.solvers.erlang.rates import LARGEST_CENSUS
 from queuesweep.kernels.solvers.transient.following import MOST_CELLS
 from queuesweep.models import MODELS
 from queuesweep.models.chains.definition import Chain
@@ -176,7 +177,8 @@ def limit_table():
         "N, and a count in a trace": limits.CAPACITY,
         "N for delay measures and the tandem's distributions": limits.DETAILED_CAPACITY,
         "the line behind `mmc`'s waits, delays and abandonment": limits.WAITING_ROOM,
-        "K and L": limits.SERVERS,
+        "K and L, unless inf": limits.SERVERS,
+        "`mmc`'s number in service, with `K = inf`": LARGEST_CENSUS,
         "a concentrator's load": limits.LOAD,
         "entries in a law or profile": limits.LAW_LENGTH,
         "entries in all the laws of one parameter or file": limits.LAW_ENTRIES,
