@@ -1,9 +1,17 @@
 """Exact design-space studies of queues."""
 
+import contextlib
 import importlib
+import os
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 __version__ = "0.2.0"
+
+# A relative cache must stay where it is after a change of folder, and in the workers that we start.
+if _cache := os.environ.get("NUMBA_CACHE_DIR"):
+    with contextlib.suppress(OSError, RuntimeError):
+        os.environ["NUMBA_CACHE_DIR"] = str(Path(_cache).expanduser().absolute())
 
 if TYPE_CHECKING:
     from queuesweep.api import find, read_cases, simulate, solve, sweep

@@ -18,7 +18,7 @@ import pytest
 
 from checks import wait_until
 from queuesweep.kernels.machinery import heartbeat
-from queuesweep.kernels.machinery.jit import cache, inline, kernel, steps
+from queuesweep.kernels.machinery.jit import cache, inline, kernel, ownership, steps
 
 
 @pytest.fixture(autouse=True)
@@ -95,11 +95,11 @@ def test_a_damaged_file_is_replaced(folder, caplog, damage):
 
 
 def test_a_full_disk_is_said_once_and_leaves_nothing(folder, caplog, monkeypatch):
-    def fail(path, _content):
+    def fail(path, _mode):
         path.touch()
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
-    monkeypatch.setattr(Path, "write_bytes", fail)
+    monkeypatch.setattr(ownership, "open_private", fail)
     assert [scaling(2)(5), scaling(3)(5)] == [10, 15]
     assert said(caplog, os.strerror(errno.ENOSPC)) == 1
     assert not list(folder.iterdir())

@@ -1,6 +1,7 @@
 """Keeps compiled kernels on disk, a file each. Nothing that goes wrong here is fatal.
 
-Numba's own cache would miss a change in a callee, and trusts whatever it finds in its files.
+Numba's own cache would miss a change in a callee, and trusts whatever it finds in its files. Here a
+seal shows damage, and `ownership` keeps out what other users wrote.
 """
 
 import collections
@@ -11,7 +12,6 @@ import logging
 import os
 import pickle
 import sys
-import tempfile
 import time
 import uuid
 from collections.abc import Callable, Iterator
@@ -23,6 +23,7 @@ import numba
 import numpy as np
 
 from queuesweep.kernels.machinery.heartbeat import HeartbeatLock
+from queuesweep.kernels.machinery.jit import ownership
 from queuesweep.kernels.machinery.jit.steps import digest_of
 from queuesweep.kernels.machinery.jit.target import processor_features, processor_name
 
@@ -38,6 +39,7 @@ _log = logging.getLogger("queuesweep")
 class Folders(NamedTuple):
     searched: list[Path]
     writable: Path | None
+    passed_over: str = ""  # the first place, and why it is not the writable one
 
 
 @functools.cache
@@ -45,38 +47,71 @@ def say_once(message: str) -> None:
     _log.warning(message)
 
 
+def _places() -> list[Path]:
+    """Where the cache may be, from the most preferred on."""
+    chosen = getattr(numba.config, "CACHE_DIR", "")
+    if not Path(chosen).is_absolute():
+        # Importing queuesweep made the variable absolute, but Numba may have read it before that.
+        chosen = os.environ.get("NUMBA_CACHE_DIR", chosen)
+    with contextlib.suppress(OSError):
+        chosen = chosen and Path(chosen).absolute()
+    user_cache = os.environ.get("XDG_CACHE_HOME", "")
+    if not Path(user_cache).is_absolute():  # its specification says to ignore a relative one
+        user_cache = os.path.expanduser("~/.cache")  # noqa: PTH111 (never raises)
+    bases = [base for base in (chosen, user_cache) if Path(base).is_absolute()]
+    # The second name serves where the first is another user's, or is open to others.
+    names = "queuesweep", f"queuesweep-{ownership.user_number()}"
+    in_package = Path(__file__).parents[2] / "__pycache__" / "queuesweep"
+    return [*(Path(base, name) for name in names for base in bases), in_package]
+
+
+def _make(folder: Path) -> None:
+    ownership.make_private_folder(folder.parent)
+    ownership.make_private_folder(folder)
+
+
+@contextlib.contextmanager
+def _partial_file(folder: Path) -> Iterator[Path]:
+    path = folder / f"{uuid.uuid4().hex}.partial"
+    try:
+        yield path
+    finally:
+        with contextlib.suppress(OSError):
+            path.unlink()
+
+
 @functools.cache
 def folders() -> Folders:
-    """Places for compiled code, as far as the first writable one."""
+    """Places for compiled code that no other user can write, as far as the first that we can."""
     versions = numba.__version__, llvmlite.__version__, np.__version__, sys.version, sys.platform
     settings = [getattr(numba.config, name, None) for name in _SETTINGS]
     platform = digest_of(versions, settings, processor_name(), processor_features())
-    chosen = getattr(numba.config, "CACHE_DIR", "")
-    user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111
-    searched = []
-    for base in (chosen, user_cache, Path(__file__).parents[2] / "__pycache__"):
-        if base and Path(base).is_absolute():
-            searched.append(folder := Path(base, "queuesweep", platform))
-            with contextlib.suppress(OSError):
-                folder.mkdir(parents=True, exist_ok=True)
-                tempfile.TemporaryFile(dir=folder).close()
-                return Folders(searched, folder)
-    return Folders(searched, None)
+    searched, passed_over = [], ""
+    for folder in (place / platform for place in _places()):
+        try:
+            _make(folder)
+            searched.append(folder)
+            with _partial_file(folder) as probe:
+                ownership.open_private(probe, "xb").close()
+            return Folders(searched, folder, passed_over)
+        except OSError as error:
+            passed_over = passed_over or f"{folder} cannot be used ({_cause(error)})"
+    return Folders(searched, None, passed_over)
 
 
-def _files(name: str) -> list[Path]:
-    places = (folder / f"{name}.nbc" for folder in reversed(folders().searched))
-    return list(filter(os.path.isfile, places))
+def _paths(name: str) -> list[Path]:
+    return [folder / f"{name}.nbc" for folder in reversed(folders().searched)]
 
 
 def holds(name: str) -> bool:
-    return bool(_files(name))
+    return any(map(ownership.has_private_file, _paths(name)))
 
 
 def holds_any(prefix: str) -> bool:
     """Whether it has a kernel, for arguments of whatever types."""
     with contextlib.suppress(OSError):
-        return any(any(folder.glob(f"{prefix}-*.nbc")) for folder in folders().searched)
+        paths = (path for folder in folders().searched for path in folder.glob(f"{prefix}-*.nbc"))
+        return any(map(ownership.has_private_file, paths))
     return False
 
 
@@ -87,8 +122,10 @@ def seconds_lost(name: str, more: float = 0.0) -> float:
     """
     marks, _unmarked[name] = divmod(_unmarked[name] + more * _MARKS_PER_SECOND, 1)
     if folder := folders().writable:
-        with contextlib.suppress(OSError), (folder / f"{name}.spent").open("ab", 0) as tally:
+        path = folder / f"{name}.spent"
+        with contextlib.suppress(OSError), ownership.open_private(path, "ab") as tally:
             tally.write(b"." * int(marks))
+            tally.flush()
             return tally.tell() / _MARKS_PER_SECOND
     _unmarked[name] += marks
     return _unmarked[name] / _MARKS_PER_SECOND
@@ -98,7 +135,7 @@ def provide(
     name: str, title: str, dispatcher: Any, kinds: Any, compile_anew: Callable[[Any], Any]
 ) -> None:
     """Gives a dispatcher its code for a signature. Of many processes, one compiles it."""
-    searched, folder = folders()
+    _, folder, passed_over = folders()
     if _load(name, dispatcher):
         return
     if folder is None:
@@ -106,8 +143,8 @@ def provide(
         _log.warning("Compiling the %s kernel", title)
         compile_anew(kinds)
         return
-    if len(searched) > 1:
-        say_once(f"{searched[0]} is not writable, so compiled kernels go to {folder}.")
+    if passed_over:
+        say_once(f"{passed_over}, so compiled kernels go to {folder}.")
     path = folder / f"{name}.nbc"
     waiting = functools.partial(say_once, "Waiting for another process to compile a kernel")
     with turn_to_make(path, waiting):
@@ -144,9 +181,10 @@ def _seal(path: Path, content: bytes) -> bytes:
 
 
 def _load(name: str, dispatcher: Any) -> bool:
-    for path in _files(name):
+    for path in filter(os.path.lexists, _paths(name)):
         try:
-            stored = path.read_bytes()
+            with ownership.open_private(path, "rb") as file:
+                stored = file.read()
             seal, content = stored[:_SEAL_BYTES], stored[_SEAL_BYTES:]
             if seal != _seal(path, content):
                 raise ValueError("a file is damaged")
@@ -161,21 +199,19 @@ def _load(name: str, dispatcher: Any) -> bool:
 
 
 def _save(path: Path, dispatcher: Any, kinds: Any) -> None:
-    partial = path.with_name(f"{uuid.uuid4().hex}.partial")
     try:
         content = _extract(dispatcher, kinds)
-        path.parent.mkdir(parents=True, exist_ok=True)
-        partial.write_bytes(_seal(path, content) + content)
-        partial.replace(path)
+        _make(path.parent)
+        with _partial_file(path.parent) as partial:
+            with ownership.open_private(partial, "xb") as file:
+                file.write(_seal(path, content) + content)
+            partial.replace(path)
         path.with_suffix(".spent").unlink(missing_ok=True)
     except Exception as error:
         say_once(
             f"Compiled kernels cannot be kept in {path.parent} ({_cause(error)}), "
             "so each process compiles. NUMBA_CACHE_DIR names another place."
         )
-    finally:
-        with contextlib.suppress(OSError):
-            partial.unlink()
 
 
 def _cause(error: Exception) -> str:
