@@ -1,10 +1,8 @@
 """Submits a run to Slurm, as a job array with a shard for each job and a job that merges them.
 
-`jobs_for` writes the scripts, `sbatch` and `refuse_if_queued` talk to Slurm, and `submit` puts
-these together. The ids of the jobs are recorded, since a cluster may have no accounting (`sacct`).
+`jobs_for` writes the scripts, and `submit` sends them by way of `slurm_queue`.
 """
 
-import json
 import logging
 import math
 import os
@@ -12,7 +10,6 @@ import re
 import shlex
 import shutil
 import signal
-import subprocess
 import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -25,6 +22,18 @@ from queuesweep.engine.tiling import Tiling
 from queuesweep.errors import InputError, RunError
 from queuesweep.runs.estimates import total_cost
 from queuesweep.runs.running import space_needed
+from queuesweep.runs.slurm_queue import (
+    NoAnswerError,
+    is_option,
+    job_folder,
+    message_of,
+    record_jobs,
+    recorded_jobs,
+    refuse_foreign_files,
+    refuse_if_queued,
+    run_command,
+    sbatch,
+)
 from queuesweep.runs.starting import manifest_for, setup_lock, start_or_resume, working_in
 from queuesweep.runs.summary import as_ranges, shard_statuses
 from queuesweep.storage.files import check_space, check_writable, replacing
@@ -32,27 +41,19 @@ from queuesweep.storage.locks import RunLock
 from queuesweep.storage.settings import Settings
 from queuesweep.storage.workspace import UnfinishedRun, Workspace
 
+__all__ = ["Resources", "job_folder", "preview", "recorded_jobs", "requeue_at_time_limit", "submit"]
+
 # An option that needs no quoting, and so can stand in an #SBATCH line.
 _PLAIN_OPTION = re.compile(r"-[\w.,:+@/=%-]+", re.ASCII)
 _INDICES = re.compile(r"(\d{1,9})(?:-(\d{1,9})(?::([1-9]\d{0,8}))?)?")
 # These ask for SIGUSR1 15 s before the time limit. Slurm looks at the clock only every 30 s, so the
 # signal may come that much earlier still.
 _REQUEUE_OPTIONS = ("--requeue", "--signal=B:USR1@15", "--open-mode=append")
-_ANSWER_SECONDS = 120
-# The id of a job, with its cluster if there are several.
-_JOB_ID = re.compile(r"\d+(;[\w.-]+)?")
-_NO_ANSWER = re.compile(r"timed out|zero bytes|connection", re.IGNORECASE)
 # Slurm's default MaxArraySize allows indices up to 1000.
 _MOST_SHARDS_BY_DEFAULT = 1000
 # By default a shard has about ten minutes of work.
 _SHARD_NANOSECONDS = 600e9
 _log = logging.getLogger("queuesweep")
-
-
-def _is_option(option: str, name: str) -> bool:
-    """Whether `option` is `--name`, or one of the abbreviations of it that sbatch accepts."""
-    given = option.partition("=")[0]
-    return len(given) > 3 and f"--{name}".startswith(given)
 
 
 class ArrayOption(NamedTuple):
@@ -77,7 +78,7 @@ class Resources:
         for option in self.extra:
             if not option.startswith("--"):
                 reason = "give its long form, such as --qos=high"
-            elif _is_option(option, "wrap") or _is_option(option, "quiet"):
+            elif is_option(option, "wrap") or is_option(option, "quiet"):
                 reason = "submit needs its own script, and the id of its job"
             else:
                 continue
@@ -85,7 +86,7 @@ class Resources:
 
     def given(self, name: str) -> list[str]:
         """The extra options that have this name."""
-        return [option for option in self.extra if _is_option(option, name)]
+        return [option for option in self.extra if is_option(option, name)]
 
     def array(self) -> ArrayOption:
         option = ["", *self.given("array")][-1]
@@ -112,7 +113,7 @@ class Resources:
         }
         given = [f"--{key}={value}" for key, value in named.items() if value is not None]
         return given + [
-            o for o in self.extra if not (_is_option(o, "array") or _is_option(o, "dependency"))
+            o for o in self.extra if not (is_option(o, "array") or is_option(o, "dependency"))
         ]
 
 
@@ -125,11 +126,6 @@ class SlurmJob:
     arguments: list[str]
 
 
-def job_folder(workspace: Workspace) -> Path:
-    """The folder of scripts, logs and job ids. Unlike the workspace, it outlives the run."""
-    return workspace.output.absolute().with_name(workspace.output.name + ".jobs")
-
-
 def _make_job(
     name: str, defaults: Sequence[str], options: list[str], command: str, log: Path
 ) -> SlurmJob:
@@ -138,7 +134,7 @@ def _make_job(
     # Slurm expands % in a log's path and drops backslashes, for which there is no escape.
     logs = (
         []
-        if "\\" in str(log) or any(_is_option(option, "output") for option in options)
+        if "\\" in str(log) or any(is_option(option, "output") for option in options)
         else [f"--output={str(log.parent).replace('%', '%%')}/{log.name}"]
     )
     script = (
@@ -183,111 +179,6 @@ def jobs_for(
     return [array, merge] if missing else [merge]
 
 
-class NoAnswerError(RunError):
-    """Slurm did not answer, so it may or may not have done what was asked."""
-
-
-def _run_command(*command: str) -> subprocess.CompletedProcess[str]:
-    """Runs one of Slurm's commands. If it cannot start or times out, that counts as failing."""
-    # These variables would make the merge an array, make sbatch wait, or hide jobs from squeue.
-    unwanted = ("SBATCH_ARRAY_INX", "SBATCH_WAIT")
-    kept = {
-        k: v for k, v in os.environ.items() if k not in unwanted and not k.startswith("SQUEUE_")
-    }
-    try:
-        return subprocess.run(
-            command,
-            capture_output=True,
-            text=True,
-            errors="replace",
-            stdin=subprocess.DEVNULL,
-            env=kept,
-            timeout=None if command[0] == "sbatch" else _ANSWER_SECONDS,
-            check=False,
-        )
-    except (OSError, subprocess.TimeoutExpired) as error:
-        return subprocess.CompletedProcess(command, 1, "", str(error))
-
-
-def _message(answer: subprocess.CompletedProcess[str]) -> str:
-    return " ".join((answer.stderr or answer.stdout).split())
-
-
-def recorded_jobs(workspace: Workspace) -> list[dict[str, str]]:
-    """For each submission, oldest first, the ids of its jobs by name."""
-    try:
-        history = json.loads((job_folder(workspace) / "jobs.json").read_text())
-        return [
-            {n: str(job) for n, job in ids.items() if _JOB_ID.fullmatch(str(job))}
-            for ids in history
-        ]
-    except (OSError, ValueError, TypeError, AttributeError):
-        return []
-
-
-def record_jobs(workspace: Workspace, history: list[dict[str, str]]) -> None:
-    with replacing(job_folder(workspace) / "jobs.json") as temporary:
-        temporary.write_text(json.dumps(history, indent=1))
-
-
-def _squeue(workspace: Workspace, *options: str) -> list[str]:
-    """The lines in which squeue lists jobs."""
-    answer = _run_command("squeue", "--noheader", "--all", *options)
-    # Slurm forgets jobs some time after they end, and then calls their ids invalid.
-    if answer.returncode and "invalid job id" not in answer.stderr.lower():
-        raise RunError(
-            f"cannot tell whether the jobs for {workspace.output} are still queued, so nothing was "
-            f"submitted: squeue failed ({_message(answer)}). Try again later."
-        )
-    return [line for line in answer.stdout.splitlines() if line.strip()[:1].isdecimal()]
-
-
-def refuse_if_queued(workspace: Workspace) -> None:
-    """Raises an error if a job of the last submission is still queued or running."""
-    folder = job_folder(workspace)
-    jobs = [job for ids in recorded_jobs(workspace)[-1:] for job in ids.values()]
-    in_doubt = (folder / "unanswered").exists()
-    if (jobs or in_doubt) and not shutil.which("squeue"):
-        _log.warning("squeue was not found, so earlier jobs may still be queued.")
-        return
-    queued = [
-        number
-        for number, _, cluster in (job.partition(";") for job in jobs)
-        if _squeue(
-            workspace, "--format=%i", f"--jobs={number}", *[f"--clusters={cluster}"] * bool(cluster)
-        )
-    ]
-    if in_doubt:  # a job whose id we never learnt is known by its script
-        lines = _squeue(workspace, "--format=%F %o", f"--user={os.getuid()}")
-        queued += [line.split()[0] for line in lines if f"{folder}/" in line]
-    if queued:
-        raise RunError(
-            f"job {queued[0]} for {workspace.output} is still queued or running. "
-            f"Wait for it, or run: scancel {' '.join(dict.fromkeys(queued))}"
-        )
-
-
-def sbatch(script: Path, arguments: Sequence[str]) -> str:
-    """Submits a script, and returns the id of its job.
-
-    The file `unanswered` exists until sbatch has answered. If the answer is lost, that tells
-    `refuse_if_queued` to look for a job whose id we do not know.
-    """
-    unanswered = script.with_name("unanswered")
-    unanswered.touch()
-    answer = _run_command("sbatch", "--parsable", *arguments, str(script))
-    number = re.search(rf"({_JOB_ID.pattern})\s*$", answer.stdout)
-    if not number and _NO_ANSWER.search(answer.stderr):
-        raise NoAnswerError(
-            f"sbatch got no answer about the {script.stem} job ({_message(answer)}). "
-            "Submit again: that first looks for the job in the queue."
-        )
-    unanswered.unlink()
-    if answer.returncode or not number:
-        raise RunError(f"sbatch refused the {script.stem} job: {_message(answer)}")
-    return number[1]
-
-
 def requeue_at_time_limit(output: Path, shard: int) -> None:
     """Makes this shard requeue itself when Slurm warns of the time limit.
 
@@ -310,9 +201,9 @@ def requeue_at_time_limit(output: Path, shard: int) -> None:
         _log.warning("The time limit is near: this shard goes back to the queue, and will resume.")
         # The task is named within its array, as the last task's own id is that of the whole array.
         array, task = (os.environ.get(f"SLURM_ARRAY_{part}_ID") for part in ("JOB", "TASK"))
-        answer = _run_command("scontrol", "requeue", f"{array}_{task}" if array and task else job)
+        answer = run_command("scontrol", "requeue", f"{array}_{task}" if array and task else job)
         if answer.returncode:
-            _log.warning("Slurm refused (%s). Submit again when it has ended.", _message(answer))
+            _log.warning("Slurm refused (%s). Submit again when it has ended.", message_of(answer))
 
     at_start = blocks_stored()
     signal.signal(signal.SIGUSR1, requeue)
@@ -375,16 +266,18 @@ def submit(
     is_new, folder = not workspace.folder.exists(), job_folder(workspace)
     if is_new:
         check_space(workspace.output.parent, space_needed(plan, settings))
+    refuse_foreign_files(workspace)
     ids: dict[str, str] = {}
     with working_in(workspace), RunLock(folder / "submit.lock", f"jobs for {output}").held():
-        refuse_if_queued(workspace)
+        refuse_if_queued(workspace, resources.extra)
         with setup_lock(workspace):
             run = start_or_resume(workspace, plan, settings, count)
         missing, history = _unfinished_shards(run), recorded_jobs(workspace)
         try:
             for job in jobs_for(run, missing, resources, reuse):
-                script = folder / f"{job.name}.sh"
-                script.write_bytes(os.fsencode(job.script))
+                script = folder.resolve() / f"{job.name}.sh"
+                with replacing(script) as temporary:  # which replaces a link, and not its target
+                    temporary.write_bytes(os.fsencode(job.script))
                 ids[job.name] = sbatch(script, [*job.arguments, *_dependency_on(ids.get("shards"))])
                 record_jobs(workspace, [*history, ids])
         except (InputError, RunError) as error:

@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import subprocess
 import time
 from pathlib import Path
@@ -126,6 +127,104 @@ def test_nothing_is_submitted_twice(cli, study, mock_slurm, folder, monkeypatch)
     mock_slurm("squeue", err="slurm_load_jobs error: Invalid job id specified")
     cli("submit study.toml")
     assert not any("RUNNING" in line for line in calls("squeue"))
+
+
+# sbatch queues its job and then loses the reply. Each cluster's queue is a file beside these two.
+FORGETFUL = """#!/bin/sh
+cluster=$SLURM_CLUSTERS
+case $0 in *sbatch) cluster=${cluster:-$SBATCH_CLUSTERS} ;; esac
+for word; do case $word in --cluster=* | --clusters=*) cluster=${word#*=} ;; esac; done
+queue=${0%/*}/queue-$cluster
+case $0 in
+*sbatch) echo "40 $word" >> "$queue"; echo "Socket timed out on send/recv operation" >&2; exit 1 ;;
+*) echo "39 /another.sh"; : >> "$queue"; while read -r line; do echo "$line"; done < "$queue" ;;
+esac
+"""
+
+
+@pytest.fixture
+def lost_replies(mock_slurm):
+    for command in ("sbatch", "squeue"):
+        Path("bin", command).write_text(FORGETFUL)
+
+
+def as_version_0_2_left_it(output):
+    Path(f"{output}.jobs/unanswered").write_text("")
+
+
+@ON_POSIX
+@pytest.mark.parametrize("spelling", ["sub/../out.nc", "link/out.nc", "alias.nc", AWKWARD])
+def test_a_lost_job_is_known_by_any_spelling(cli, study, lost_replies, folder, spelling):
+    Path("sub").mkdir()
+    Path("link").symlink_to(folder)
+    Path("alias.nc").symlink_to("out.nc")
+    plain = AWKWARD if spelling == AWKWARD else "out.nc"
+    assert "got no answer" in cli(["submit", study, "-o", plain], expect=1).err
+    assert "scancel 40" in cli(["submit", study, "-o", spelling], expect=1).err
+    as_version_0_2_left_it(plain)
+    Path("bin/queue-").write_text(f"40 {folder}/link/sub/../{plain}.jobs/shards.sh\n")
+    assert "scancel 40" in cli(["submit", study, "-o", plain], expect=1).err
+    assert "got no answer" in cli("submit study.toml -o sub/out.nc", expect=1).err
+
+
+@ON_POSIX
+@pytest.mark.parametrize("way", ["--clusters", "--cluster", "SBATCH_CLUSTERS", "SLURM_CLUSTERS"])
+def test_a_lost_job_is_sought_on_its_own_cluster(cli, study, lost_replies, monkeypatch, way):
+    is_option = way.startswith("--")
+    with monkeypatch.context() as first:
+        if not is_option:
+            first.setenv(way, "far")
+        cli(["submit", study, *[f"--sbatch={way}=far"] * is_option], expect=1)
+    assert "scancel --clusters=far 40" in cli("submit study.toml", expect=1).err
+    as_version_0_2_left_it("study.nc")
+    if not is_option:
+        monkeypatch.setenv(way, "far")
+    assert "scancel --clusters=far 40" in cli("submit study.toml", expect=1).err
+
+
+@ON_POSIX
+def test_a_local_job_is_found_when_the_next_goes_elsewhere(cli, study, lost_replies, monkeypatch):
+    cli("submit study.toml", expect=1)
+    monkeypatch.setenv("SLURM_CLUSTERS", "far")
+    assert "scancel 40" in cli("submit study.toml", expect=1).err
+
+
+@ON_POSIX
+def test_a_killed_sbatch_may_have_queued_its_job(cli, study, lost_replies):
+    Path("bin/sbatch").write_text(FORGETFUL.replace('echo "Socket', 'kill -9 $$; echo "'))
+    cli("submit study.toml", expect=1)
+    assert "scancel 40" in cli("submit study.toml", expect=1).err
+
+
+@ON_POSIX
+def test_nothing_is_written_through_a_link(cli, study, mock_slurm):
+    Path("mine").mkdir()
+    Path("mine/merge.sh").write_text("mine")
+    Path("study.nc.jobs").mkdir()
+    for name in ("shards.sh", "merge.sh", "jobs.json", "unanswered"):
+        Path("study.nc.jobs", name).symlink_to(f"../mine/{name}")
+    cli("submit study.toml")
+    Path("out.nc.jobs").symlink_to("mine")
+    assert "not from queuesweep" in cli("submit study.toml -o out.nc", expect=2).err
+    assert {path.name: path.read_text() for path in Path("mine").iterdir()} == {"merge.sh": "mine"}
+    Path("mine/merge.sh").unlink()
+    for _ in range(2):
+        cli("submit study.toml -o out.nc")
+
+
+@NEEDS_SLURM
+def test_slurm_itself_shows_a_job_whose_reply_was_lost(cli, study, folder, monkeypatch):
+    Path("bin").mkdir()
+    Path("bin/sbatch").write_text(
+        f'#!/bin/sh\n{shutil.which("sbatch")} "$@" > id; echo "Socket timed out" >&2; exit 1\n'
+    )
+    Path("bin/sbatch").chmod(0o755)
+    monkeypatch.setenv("PATH", str(folder / "bin"), prepend=os.pathsep)
+    cli(["submit", study, "-o", f"bin/../{AWKWARD}", "--sbatch=--hold"], expect=1)
+    number = Path("id").read_text().strip()
+    refusal = cli(["submit", study, "-o", AWKWARD, "--sbatch=--hold"], expect=1).err
+    subprocess.run(["scancel", number], check=True)
+    assert f"scancel {number}" in refusal
 
 
 def job(number):
