@@ -132,27 +132,30 @@ def _run_in_detail(
     capacity: SamplePath,
     N: int,
     sync: bool,
-    mean: float,
+    centre: int,
     states: Floats,
     delays: Floats,
     waiting: Integers,
 ) -> tuple[float, int]:
-    """Counts the `states` and `delays`. Returns the sum of squares about `mean`, and the top delay.
+    """Counts the `states` and `delays`. Returns the variance, and the top delay.
 
+    `centre` is the whole number nearest to the mean, so distances from it are exact.
     `waiting` counts the customers who are still there, by their slot of arrival. It is empty if
     delays are not wanted.
     """
     n = oldest = longest = 0
-    squares = rounding = 0.0
-    for slot in range(max(len(arrivals.counts), len(capacity.counts))):
+    distances = squares = rounding = 0.0
+    slots = max(len(arrivals.counts), len(capacity.counts))
+    for slot in range(slots):
         come = count_at(arrivals, slot)
         leaving = min(n if sync else n + come, count_at(capacity, slot))
         admitted = min(come, N - n + leaving)
         n += admitted - leaving
         if n < len(states):
             states[n] += 1
+        distances += n - centre
         # Kahan's sum, since millions of like terms all round the same way.
-        term = (n - mean) * (n - mean) - rounding
+        term = float(n - centre) * float(n - centre) - rounding
         total = squares + term
         squares, rounding = total, (total - squares) - term
         if len(waiting):
@@ -164,7 +167,8 @@ def _run_in_detail(
                 waiting[oldest] -= served
                 delays[slot - oldest] += served
                 leaving, longest = leaving - served, max(longest, slot - oldest)
-    return squares, longest
+    offset = distances / slots
+    return squares / slots - offset * offset, longest
 
 
 def fill_details(
@@ -183,11 +187,11 @@ def fill_details(
     tagged = slots if out.keys() & _DELAY_MEASURES else 0
     states = np.zeros(out["distribution"].shape[2] if "distribution" in out else 0)
     delays, waiting = np.zeros(tagged), np.empty(tagged, np.int64)
-    squares, longest = _run_in_detail(
-        *sides, int(min(N, 2**62)), bool(sync), float(mean), states, delays, waiting
+    variance, longest = _run_in_detail(
+        *sides, int(min(N, 2**62)), bool(sync), round(float(mean)), states, delays, waiting
     )
     found = {
-        "var_number": squares / slots,
+        "var_number": variance,
         "distribution": states / slots,
         "distribution_cut_off": (slots - states.sum()) / slots,
     }

@@ -178,7 +178,7 @@ class Segment:
             rows = moves[level * P : (level + 1) * P, :]
             rows[:, level * P : level * P + band] = table[:, :band]
             rewards_part, depth = rows[:, -shape.rewards :], length - level
-            moments = np.array([1, level, level**2, depth, depth**2])[: shape.moments]
+            moments = np.array([1, level, level**2, depth, depth**2, 0])[: shape.moments]
             rewards_part.planes[0, :, :, : shape.moments] = moments[:, None]
             rewards_part[:, shape.moments : shape.moments + shape.tabled] = table[:, band:]
         solved = moves.copy()

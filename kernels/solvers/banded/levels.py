@@ -57,8 +57,9 @@ from queuesweep.kernels.machinery.simd import (
 # The first rewards of every chain are these moments; the chain's own follow them. A mean needs the
 # first two. A variance also needs the square of the height, and the first two powers of the depth
 # below the level being solved, since the moments must be taken about the end where the mass is.
-TIME, NUMBER, SQUARE, DEPTH, DEPTH_SQUARE = range(5)
-MOMENTS_FOR_MEAN, MOMENTS_FOR_VARIANCE = 2, 5
+# About an origin in the middle, NUMBER has only the heights above it, and SHORTFALL those below.
+TIME, NUMBER, SQUARE, DEPTH, DEPTH_SQUARE, SHORTFALL = range(6)
+MOMENTS_FOR_MEAN, MOMENTS_FOR_VARIANCE, MOMENTS_ABOUT_CENTRE = 2, 5, 6
 # What a series carries from one call to the next: the bits of its rewards' scale, the least chance
 # met so far, and the level that heights are counted from.
 BITS, LEAST, ORIGIN = range(3)
@@ -196,6 +197,8 @@ def compiled(form: Form, fixed: ChainShape | None = None) -> Callable[..., None]
             set_entry(row, i, band + NUMBER, unit * maximum(height, 0.0))
             if shape.moments > SQUARE:
                 set_entry(row, i, band + SQUARE, unit * (height * height))
+                if shape.moments > SHORTFALL:
+                    set_entry(row, i, band + SHORTFALL, unit * maximum(0.0 - height, 0.0))
             for r in range(shape.tabled):
                 set_entry(row, i, band + shape.moments + r, unit * entry(table, i, band + r))
 

@@ -24,6 +24,7 @@ from queuesweep.kernels.solvers.banded import levels
 from queuesweep.kernels.solvers.banded.distribution import chances_at, has_far_chances
 from queuesweep.kernels.solvers.banded.doubling import anchor_of, is_far, truncate_anywhere
 from queuesweep.kernels.solvers.banded.levels import (
+    MOMENTS_ABOUT_CENTRE,
     MOMENTS_FOR_MEAN,
     MOMENTS_FOR_VARIANCE,
     ChainShape,
@@ -155,16 +156,19 @@ def _variance(chain: BandedChain, N: Floats, found: Scaled) -> Floats:
     from_top = depth_square < square
     second = np.where(from_top, depth_square, square)
     variance = second - np.where(from_top, depth, number) ** 2
-    centre, anchor = np.rint(number), anchor_of(chain)
-    cancels = variance * _MOST_CANCELLATION < second
-    cancels &= (centre <= anchor) | ~is_far(chain, N, anchor)
+    # Doubling needs an origin below the levels that it crosses.
+    anchor = anchor_of(chain)
+    centre = np.minimum(np.rint(number), np.where(is_far(chain, N, anchor), anchor, np.inf))
+    cancels = (variance * _MOST_CANCELLATION < second) & (4 * (number - centre) ** 2 < second)
     while len(series := np.flatnonzero(cancels.any(axis=1))):
         origin = centre[range(len(cancels)), cancels.argmax(axis=1)]
         again = cancels & (centre == origin[:, None])
         columns = np.flatnonzero(again.any(axis=0))
-        about = _long_run(chain, series, take(N, series)[:, columns], origin, MOMENTS_FOR_VARIANCE)
-        points = np.ix_(series, columns)
-        better = about[_FIRST_REWARD + levels.SQUARE].doubles() - (number - centre)[points] ** 2
+        about = _long_run(chain, series, take(N, series)[:, columns], origin, MOMENTS_ABOUT_CENTRE)
+        points, moments = np.ix_(series, columns), about[_FIRST_REWARD:].doubles()
+        # The offset is not `number - centre`, whose rounding alone can exceed the variance.
+        offset = moments[levels.NUMBER] - moments[levels.SHORTFALL]
+        better = moments[levels.SQUARE] - offset**2
         variance[points] = np.where(again[points], better, variance[points])
         cancels &= ~again
     return np.asarray(np.maximum(variance, 0))

@@ -4,6 +4,7 @@ A tile is one series, whose states lie along the lanes of a vector, or one small
 lane. Either way the chance of state s in lane l is at s × lanes + l, so the same steps serve both.
 """
 
+import math
 from typing import NamedTuple
 
 from queuesweep.kernels.machinery.arrays import Floats, Integers
@@ -24,9 +25,10 @@ from queuesweep.kernels.solvers.transient.stepping import (
 
 # An answer may be off by 1e-25, and every step can drop this much from a state.
 NEGLIGIBLE = 1e-40
-# The sums that every chain has. Those of the rewards follow them.
-OWN_SUMS = ("time", "number", "squares", "empty", "full", "lost", "final_number")
-_TIME, _NUMBER, _SQUARES, _EMPTY, _FULL, _LOST, _FINAL_NUMBER = range(len(OWN_SUMS))
+# The sums that every chain has. Those of the rewards follow them. The offset is the distance of the
+# number from `_centre`, which keeps the digits that a mean near a whole number has lost.
+OWN_SUMS = ("time", "number", "offset", "squares", "empty", "full", "lost", "final_number")
+_TIME, _NUMBER, _OFFSET, _SQUARES, _EMPTY, _FULL, _LOST, _FINAL_NUMBER = range(len(OWN_SUMS))
 _FIRST_REWARD = len(OWN_SUMS)
 # Which states a reward is summed over: those before each slot, those after, or only the last.
 BEFORE, AFTER, AT_END = range(3)
@@ -108,6 +110,12 @@ def _band_of(table: Table, row: int, scratch: Scratch, excess: Floats) -> Band:
     )
 
 
+@inline
+def _centre(number: float, time: float) -> int:
+    """The whole number nearest to the mean."""
+    return math.floor(number / time + 0.5)
+
+
 @routine
 def _add_span(
     table: Table, row: int, lane: int, length: float, views: Floats, excess: Floats, sums: Floats
@@ -116,21 +124,27 @@ def _add_span(
     keep_loops_rolled()
     cells, P = table.cells[row], table.phases
     states, _, lanes = cells.shape
-    number = lost = final = squares = 0.0
+    number = lost = final = offset = squares = 0.0
     for n in range(states // P):
         for at in range(n * P * lanes + lane, (n + 1) * P * lanes, lanes):
             number += n * views[AFTER, at]
             lost += excess[at] * views[BEFORE, at]
             final += n * views[AT_END, at]
-    mean, earlier = number / length, sums[_TIME, lane]
+    centre, earlier = _centre(number, length), sums[_TIME, lane]
     for n in range(states // P):
         for at in range(n * P * lanes + lane, (n + 1) * P * lanes, lanes):
-            squares += (n - mean) * (n - mean) * views[AFTER, at]
+            distance = (n - centre) * views[AFTER, at]
+            offset, squares = offset + distance, squares + (n - centre) * distance
+    squares -= offset * (offset / length)
     if earlier:  # the spans' squares are about different means
-        gap = mean - sums[_NUMBER, lane] / earlier
+        before = _centre(sums[_NUMBER, lane], earlier)
+        gap = (centre - before) + (offset / length - sums[_OFFSET, lane] / earlier)
         squares += gap * gap * earlier * (length / (earlier + length))
+        joint = _centre(sums[_NUMBER, lane] + number, earlier + length)
+        offset += (centre - joint) * length + (before - joint) * earlier
     sums[_TIME, lane] += length
     sums[_NUMBER, lane] += number
+    sums[_OFFSET, lane] += offset
     sums[_SQUARES, lane] += squares
     sums[_LOST, lane] += lost
     sums[_FINAL_NUMBER, lane] = final
