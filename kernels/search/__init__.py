@@ -4,11 +4,12 @@ It finds, for many points at once, the first value of a parameter that meets som
 Candidates run from the preferred end of a range, which is the smallest value or the largest.
 
 1. A point that fails some targets tries the rungs of a ladder, such as the powers of two, until
-   those targets are met. This is the exponential search of Bentley and Yao.
-2. Bisection between the last two rungs finds where the targets are first met.
+   one of those is met. This is the exponential search of Bentley and Yao.
+2. Bisection between the last two rungs finds where it is first met.
 3. The other targets are checked there. If one of them fails, the search goes on from step 1.
 
 So no measure has to declare whether it rises or falls, and targets may pull against each other.
+Where the rungs show that a measure turns round, step 1 also looks between them.
 Some candidates may make no valid model. The edge of a stretch of those is found by the same steps,
 so that no answer beside it is stepped over.
 
@@ -16,7 +17,8 @@ The plain form is steps 1 and 2, for one point and one target. The fast code tak
 points at once, in one call of the kernel. Where a pass serves many values of N, it tries many.
 
 `targets` solves the model at candidates and compares it with the targets, and `bisection` chooses
-the candidates. `roster` finds a value for each step of time.
+the candidates. `turns` looks between rungs, and `levels` says from which N a trend can be trusted.
+`roster` finds a value for each step of time.
 
 References
 ----------

@@ -1,5 +1,6 @@
 """Chooses the candidates of a search: up a ladder, and then back by bisection."""
 
+import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -17,7 +18,16 @@ from queuesweep.kernels.machinery.arrays import (
     LimitError,
     Outputs,
 )
-from queuesweep.kernels.search.targets import DERIVED, Evaluation, Evaluator, Target, resolved
+from queuesweep.kernels.search.levels import HIGHEST_LEVEL, last_irregular_level
+from queuesweep.kernels.search.targets import (
+    DERIVED,
+    Evaluation,
+    Evaluator,
+    Target,
+    improved,
+    resolved,
+)
+from queuesweep.kernels.search.turns import Turns
 
 # Real answers are bisected until their bit patterns are this close: about 1e-13 apart, relatively.
 _REAL_RESOLUTION = 512
@@ -29,10 +39,9 @@ _REAL_RUNGS = np.r_[
     np.arange(32) / 32,
     1 - 2.0 ** -np.arange(6, 53, 6),
 ]
-# From this capacity on, a measure that doubling N does not improve is taken never to improve.
-_LARGE_CAPACITY = 256
-# A relative change below this may be rounding, and does not count as an improvement.
-_ROUNDING = 1e-10
+# From this capacity on, a measure that doubling N does not improve is taken never to improve. One
+# that gets worse is trusted to go on so from the second. Both wait for the rules to stop changing.
+_LARGE_CAPACITY, _FAIR_CAPACITY = 256, 32
 
 
 @dataclass(frozen=True)
@@ -57,8 +66,8 @@ class Candidates:
         """Whether each of `values` comes before `later` in the order of the search."""
         return values < later if self.rising else values > later
 
-    def ladder(self) -> list[Floats]:
-        """The rungs, in batches that are solved in one pass each."""
+    def ladder(self, unbroken: int = 0) -> list[Floats]:
+        """The rungs, in batches of one pass each. The `unbroken` lowest values are all rungs."""
         rungs = _WHOLE_RUNGS if self.whole else _COARSE_RUNGS if self.coarse else _REAL_RUNGS
         low, high = sorted((self.first, self.last))
         rungs = np.unique(np.clip(np.r_[-rungs, 0, rungs, low, high], low, high)) + 0.0
@@ -68,6 +77,10 @@ class Candidates:
         if self.guesses:
             rungs = np.append(self.guesses, rungs[rungs > self.guesses[-1]])
             first_batch = len(self.guesses)
+        if unbroken:
+            lowest = np.arange(low, min(low + unbroken, high + 1))
+            first = np.union1d(rungs[:first_batch], lowest)
+            rungs, first_batch = np.union1d(rungs, first), len(first)
         batches = np.split(rungs, range(first_batch, len(rungs), max(bits // 2 - 1, 1)))
         return batches if self.rising else [batch[::-1] for batch in reversed(batches)]
 
@@ -129,6 +142,9 @@ class Search:
     lower_bound: Callable[..., None] | None = None
     # The points differ only in their limits, so one pass can serve the brackets of them all.
     one_queue: bool = False
+    # For a measure that turns, so many of the lowest capacities are all tried, in one pass.
+    unbroken: int = 0
+    counts: tuple[str, ...] = ("K",)  # the numbers that may be levels at which the rules change
 
     def __call__(self, out: Outputs, /, **arguments: Any) -> None:
         derived, count = arguments.pop(DERIVED, {}), len(out["status"])
@@ -151,13 +167,19 @@ class _Searcher:
 
     In its methods, `points` are the numbers of some points, and `chosen` those of some targets.
     `valid` says whether those points stand at candidates that make a model. If so, they look for
-    one that meets the chosen targets or is invalid. If not, they look for one that is valid.
+    one that meets some chosen target or is invalid. If not, they look for one that is valid.
     """
 
     def __init__(self, search: Search, evaluator: Evaluator) -> None:
         self.search, self.evaluator, self.candidates = search, evaluator, search.candidates
         self.seeks_capacity = search.parameter == search.capacity
         self.all_targets = list(range(len(search.targets)))
+
+    @functools.cached_property
+    def regular_from(self) -> Floats:
+        """For each point, the least rung whose last doubling lies beyond all changes of rules."""
+        evaluator = self.evaluator
+        return 2 * last_irregular_level(evaluator.arguments, self.search.counts, evaluator.count)
 
     def answers(self, out: Outputs, least: Floats) -> Floats:
         """The answer for each point, or NaN. Fills `out` with the measures and the status."""
@@ -180,7 +202,8 @@ class _Searcher:
         elif search.from_below:
             for index in self.all_targets:
                 unsure = failed[(improving[index] & ~evaluator.ever_met[index])[failed]]
-                self._bracket(candidates.reversed(), unsure, start[unsure], [index], True)
+                unknown = np.full((1, len(unsure)), np.nan)
+                self._bracket(candidates.reversed(), unsure, start[unsure], unknown, [index], True)
         why_not = np.where(evaluator.ever_met[:, failed].all(axis=0), CONFLICTING, UNREACHABLE)
         for name, array in out.items():
             array.T[..., 0, failed] = why_not if name == "status" else np.nan
@@ -195,7 +218,7 @@ class _Searcher:
         answers, pending = start.copy(), np.arange(len(start))
         measures = [name for name in out if name != "status"]
         while len(pending):
-            met, _, valid, found = self.evaluator.evaluate(
+            met, scores, valid, found = self.evaluator.evaluate(
                 pending, answers[pending, None], self.all_targets, measures if likely else ()
             )
             for name in out if likely else ():
@@ -209,25 +232,13 @@ class _Searcher:
             for pattern in np.unique(patterns):
                 group = failing[patterns == pattern]
                 failed = [index for index in self.all_targets if pattern >> index & 1]
-                answers[group] = self._advance(group, answers[group], failed or [0], bool(failed))
+                chosen, is_valid = failed or [0], bool(failed)
+                here = scores[chosen, :, 0][:, np.flatnonzero(fails)[patterns == pattern]]
+                ends = self._bracket(self.candidates, group, answers[group], here, chosen, is_valid)
+                answers[group] = self._bisect(group, *ends, chosen, is_valid)
             pending = failing if likely else pending
             pending, likely = pending[~np.isnan(answers[pending])], True
         return answers
-
-    def _advance(
-        self, points: Integers, start: Floats, chosen: Sequence[int], valid: bool
-    ) -> Floats:
-        """The first candidate after `start` that each point looks for, or NaN."""
-        before, beyond = self._bracket(self.candidates, points, start, chosen, valid)
-        # A measure with a peak may meet its target only between two rungs, around that peak.
-        for index in (index for index in chosen if valid and self.search.targets[index].peaks):
-            missed = np.flatnonzero(np.isnan(beyond) & (before != start))
-            if len(missed):
-                best = self._peak(points[missed], start[missed], before[missed], index)
-                at_best = self.evaluator.evaluate(points[missed], best[:, None], chosen)
-                met = at_best.met.min(axis=(0, 2))
-                before[missed[met]], beyond[missed[met]] = start[missed[met]], best[met]
-        return self._bisect(points, before, beyond, chosen, valid)
 
     def _climb(
         self,
@@ -255,23 +266,62 @@ class _Searcher:
                 yield rung, trying[rows], Evaluation(met[at], scores[at], valid[at], {})
 
     def _bracket(
-        self, order: Candidates, points: Integers, start: Floats, chosen: Sequence[int], valid: bool
+        self,
+        order: Candidates,
+        points: Integers,
+        start: Floats,
+        at_start: Floats,
+        chosen: Sequence[int],
+        valid: bool,
     ) -> tuple[Floats, Floats]:
-        """The last rung before what each point looks for, and the first rung that is it, or NaN."""
+        """A candidate before what each point looks for, and one that is it, or NaN.
+
+        `at_start` holds the scores of the chosen targets.
+        """
         before, beyond = start.copy(), np.full(len(points), np.nan)
         going, previous = np.ones(len(points), bool), np.full((len(chosen), len(points)), np.inf)
+        may_turn = valid and any(self.search.targets[index].turns for index in chosen)
+        turns = Turns(self.evaluator, points, chosen, order.whole, start, at_start)
+
+        def look_back(places: Integers, rung: float, scores: Floats) -> None:
+            if may_turn:
+                earlier, found = turns.passed(places, rung, scores)
+                met = ~np.isnan(found)
+                places = places[met]
+                before[places], beyond[places], going[places] = earlier[met], found[met], False
+
+        ladder = order.ladder(self.search.unbroken * may_turn)
         for rung, trying, evaluation in self._climb(
-            order.ladder(), points, lambda rung: going & order.precede(before, rung), chosen
+            ladder, points, lambda rung: going & order.precede(before, rung), chosen
         ):
             done = _is_sought(evaluation, valid)
             beyond[trying[done]], before[trying[~done]] = rung, rung
-            if valid and self.seeks_capacity and order.rising and rung >= _LARGE_CAPACITY / 2:
-                stalled = ~evaluation.met & ~_improved(evaluation.scores, previous[:, trying])
-                done, previous[:, trying] = done | stalled.any(axis=0), evaluation.scores
+            has_doubled = rung >= _LARGE_CAPACITY / 2 and math.log2(rung).is_integer()
+            if valid and self.seeks_capacity and order.rising and has_doubled:
+                stalled = ~improved(evaluation.scores, previous[:, trying])
+                done = done | self._gives_up(points[trying], rung, chosen, evaluation, stalled)
+                previous[:, trying] = evaluation.scores
             going[trying[done]] = False
+            look_back(trying, rung, evaluation.scores)
             if not going.any():
                 break
+        at_end = np.flatnonzero(going & (before == order.last))
+        look_back(at_end, order.last, np.full((len(chosen), len(at_end)), np.nan))
         return before, beyond
+
+    def _gives_up(
+        self, points: Integers, rung: float, chosen: Sequence[int], at: Evaluation, stalled: Flags
+    ) -> Flags:
+        """`stalled` says, by target and point, that the last doubling of N brought it no closer."""
+        if rung < _LARGE_CAPACITY or not (stalled & ~at.met).any():
+            return np.zeros(len(points), bool)
+        stalled = stalled & (rung >= self.regular_from[points])
+        if rung < HIGHEST_LEVEL:  # what is still 0 may not have begun to rise
+            must_rise = np.array([not self.search.targets[index].at_most for index in chosen])
+            stalled &= ~(must_rise[:, None] & (at.scores == 0))
+        # If a stalled target was once met, the status still depends on the others.
+        decides = stalled & ~self.evaluator.ever_met[chosen][:, points]
+        return np.asarray(stalled.all(axis=0) | decides.any(axis=0))
 
     def _bisect(
         self, points: Integers, before: Floats, beyond: Floats, chosen: Sequence[int], valid: bool
@@ -305,19 +355,6 @@ class _Searcher:
         for ends in np.unique(brackets, axis=0):
             yield trying[(brackets == ends).all(axis=1)], self.candidates.between(ends[None])
 
-    def _peak(self, points: Integers, a: Floats, b: Floats, target: int) -> Floats:
-        """The best capacity from `a` to `b` for a measure with one peak, by bisecting its slope."""
-        low, high = np.minimum(a, b), np.maximum(a, b)
-        while len(trying := np.flatnonzero(low < high)):
-            middle = np.floor((low + high)[trying] / 2)
-            here, further = (
-                self.evaluator.evaluate(points[trying], at[:, None], [target]).scores[0, :, 0]
-                for at in (middle, middle + 1)
-            )
-            rises = _improved(further, here)
-            low[trying[rises]], high[trying[~rises]] = middle[rises] + 1, middle[~rises]
-        return np.asarray(low)
-
     def _upper_bounds(self) -> tuple[Floats, Flags]:
         """Climbs from the bottom of the range to a rung above which the targets cannot all be met.
 
@@ -330,9 +367,11 @@ class _Searcher:
             self.candidates.reversed().ladder(), np.arange(count), lambda _: going, self.all_targets
         ):
             last, large = previous[:, trying], rung >= _LARGE_CAPACITY
-            better, worse, known = _improved(scores, last), _improved(last, scores), ~np.isnan(last)
+            better, worse, known = improved(scores, last), improved(last, scores), ~np.isnan(last)
             # A target fails and is getting no nearer, or the valid candidates have ended.
             hopeless = (known & ~met & (worse | (~better & large))).any(axis=0)
+            if self.seeks_capacity:
+                hopeless &= rung >= np.maximum(self.regular_from[trying], _FAIR_CAPACITY)
             hopeless |= ~valid & known.any(axis=0)
             # Every target is met and none is getting worse, so the top of the range is tried next.
             safe = (met & known & ~worse).all(axis=0) & large & self.seeks_capacity
@@ -343,9 +382,4 @@ class _Searcher:
 
 def _is_sought(evaluation: Evaluation, valid: bool) -> Flags:
     """Which candidates end a stretch of failing ones or, if not `valid`, of invalid ones."""
-    return np.asarray(evaluation.met.all(axis=0) | ~evaluation.valid) if valid else evaluation.valid
-
-
-def _improved(scores: Floats, previous: Floats) -> Flags:
-    with np.errstate(invalid="ignore"):
-        return (scores < previous) & ~(scores >= previous - _ROUNDING * np.abs(scores))
+    return np.asarray(evaluation.met.any(axis=0) | ~evaluation.valid) if valid else evaluation.valid

@@ -23,6 +23,8 @@ from queuesweep.kernels.machinery.schedules import EXCERPTS
 # candidates that make no valid model. The second holds values that follow from the candidate, and
 # are reported beside the answer. The spaces keep these names apart from those of parameters.
 REFUSED, DERIVED = "refused candidates", "derived values"
+# A relative change below this may be rounding, and does not count as an improvement.
+_ROUNDING = 1e-10
 
 
 @dataclass(frozen=True)
@@ -56,7 +58,8 @@ class Target(NamedTuple):
     at_most: bool
     logarithm: str | None = None  # the measure that tells a true 0 from one too small for a double
     needs_stability: bool = False  # an unstable queue never meets it
-    peaks: bool = False  # it gets better with the sought capacity, and then worse
+    turns: bool = False  # it may get better and then worse, or the other way round
+    peaks: bool = False  # it does so with the sought capacity, and may be infinite before that
     # Over time it is met in an interval where it is undefined, and this measure is not above 0.
     idle: str | None = None
 
@@ -68,6 +71,11 @@ class Evaluation(NamedTuple):
     scores: Floats  # the measures, signed so that less is better
     valid: Flags  # whether the candidate makes a model; it has no axis of targets
     found: dict[str, NDArray[Any]]  # all that the kernel filled
+
+
+def improved(scores: Floats, previous: Floats) -> Flags:
+    with np.errstate(invalid="ignore"):
+        return (scores < previous) & ~(scores >= previous - _ROUNDING * np.abs(scores))
 
 
 class Evaluator:

@@ -23,6 +23,8 @@ _GOALS = ("smallest", "largest")
 _USUAL_MOST_WHOLE, _USUAL_MOST_REAL = 4096, 1e12
 # About how many times a search solves each point, for estimates of its work.
 _USUAL_PASSES = 15
+# More room never worsens these, unless a profile, a formula or a user's chain makes it do so.
+_MONOTONE_IN_N = ("blocking", "log10_blocking", "throughput", "lost", "overflow")
 
 
 def _targets(find: Mapping[str, Any]) -> dict[Target, Any]:
@@ -141,6 +143,8 @@ class Question:
             return replace(self.model, kernel=search)
         if dependents or REFUSED in fields or name != search.capacity:
             search = replace(search, candidates=replace(search.candidates, per_pass=1))
+            targets = tuple(target._replace(turns=True) for target in search.targets)
+            search = replace(search, targets=targets, unbroken=0)
         if dependents and not self.model.timeline:
             search = replace(search, lower_bound=None)
         return replace(
@@ -179,12 +183,15 @@ def question(
     ]
     refuse_unknown("measure", wanted, scalars, where=f"for find with {model.name}")
     measures = [scalars[name] for name in dict.fromkeys(wanted)]
+    has_profile = any(values.get(name) is not None for name in values if name.endswith("_profile"))
+    is_plain_capacity = sought.name == model.shared_axis and not (has_profile or model.definition)
     targets = tuple(
         t._replace(
             logarithm=f"log10_{t.measure}"
             if t.at_most and f"log10_{t.measure}" in scalars
             else None,
             needs_stability=scalars[t.measure].needs_stability,
+            turns=t.measure not in _MONOTONE_IN_N or not is_plain_capacity,
             peaks=scalars[t.measure].peaks and sought.name == model.shared_axis,
             idle=_idle(t.measure) if model.timeline and "offered" in scalars else None,
         )
@@ -208,6 +215,10 @@ def question(
         targets,
         not smallest and _from_below(model, sought, measures, within),
         sought.head_start if smallest else None,
+        unbroken=0
+        if model.timeline or any(m.work for m in bounded)
+        else min(max(per_pass, 16), 256),
+        counts=tuple(model.kinds) if model.definition else ("K",),
     )
     answer = Measure(sought.name, f"{goal} {sought.long_name}", sought.units, keep_double=True)
     passes = 2 if sought.head_start and smallest and not model.timeline else _USUAL_PASSES
