@@ -14,6 +14,7 @@ class Correction(NamedTuple):
     concerns: Callable[[Mapping[str, Any]], bool]  # whether it applies, from a study's record
     # The points that may be wrong, from their stored measures.
     suspects: Callable[[Mapping[str, NDArray[Any]]], NDArray[np.bool_]]
+    covers_chains: bool = False  # a chain may have any name, even that of a built-in model
 
 
 def _of(measure: str, models: tuple[str, ...], where: str, test: Callable[..., Any]) -> Correction:
@@ -44,6 +45,39 @@ def _has_extreme_number(stated: Any) -> bool:
     return any(0 < number < 1e-80 or 1e80 < number < np.inf for number in _numbers_in(stated))
 
 
+def _has_schedule(stated: Any) -> bool:
+    if isinstance(stated, Mapping):
+        return "schedule" in stated or _has_schedule(list(stated.values()))
+    return isinstance(stated, list) and any(map(_has_schedule, stated))
+
+
+def _has_variance_about_a_state(study: Mapping[str, Any]) -> bool:
+    is_general = study["model"] in ("link", "pool", "replay") or "chain" in study
+    return (
+        "var_number" in study["measures"]
+        and "simulate" not in study
+        and (is_general or _has_schedule([study["parameters"], study.get("axes")]))
+    )
+
+
+def _small_beside_mean(stored: Mapping[str, NDArray[Any]]) -> NDArray[np.bool_]:
+    most = 1e-5 * stored["mean_number"].astype(float) ** 2 if "mean_number" in stored else 1e-2
+    return stored["var_number"] < most
+
+
+def _seeks_past_a_turn(study: Mapping[str, Any]) -> bool:
+    """Whether it is a `find`, but not of a roster, with a target that may not be monotone."""
+    find, given = study.get("find"), study["parameters"]
+    if not find or _has_schedule(given.get(find["parameter"])):
+        return False
+    monotone = {"blocking", "log10_blocking", "throughput", "lost", "overflow"}
+    if find["parameter"] != "N":
+        monotone |= {"service_level", "wait_quantile", "mean_wait", "p_wait", "abandonment"}
+        monotone |= {"delay_quantile", "deadline_miss", "max_wait"}
+    targets = {*(find.get("at_most") or ()), *(find.get("at_least") or ())}
+    return bool(targets - monotone) or "chain" in study or any("_profile" in n for n in given)
+
+
 _UPWARD = ("batch", "concentrator")
 # Only ever append: stored work records how many of these its version had.
 CORRECTIONS = [
@@ -69,9 +103,22 @@ CORRECTIONS = [
         ),
         lambda stored: stored["delay_quantile"] > 0,
     ),
+    Correction(
+        "var_number where nearly all the mass is at one state",
+        _has_variance_about_a_state,
+        _small_beside_mean,
+        covers_chains=True,
+    ),
+    Correction(
+        "find for a measure that is not monotone",
+        _seeks_past_a_turn,
+        lambda stored: np.ones(stored["status"].shape, bool),
+        covers_chains=True,
+    ),
 ]
 
 
 def corrections_since(known: int, record: Mapping[str, Any]) -> list[Correction]:
-    """The corrections after the first `known` that apply to a study. None applies to a chain."""
-    return [] if "chain" in record else [c for c in CORRECTIONS[known:] if c.concerns(record)]
+    """The corrections after the first `known` that apply to a study."""
+    later = (c for c in CORRECTIONS[known:] if c.covers_chains or "chain" not in record)
+    return [correction for correction in later if correction.concerns(record)]

@@ -130,3 +130,47 @@ def test_mmc_is_computed_again_only_at_extreme_rates(folder, lam, concerned):
 def test_a_quantile_of_0_is_computed_again(quantile, concerned):
     record = dict(model="geom", measures=["delay_quantile"], parameters={"quantile": quantile})
     assert bool(corrections.corrections_since(5, record)) == concerned
+
+
+@qs.chain
+def geom(n, phase, lam):
+    """A chain with the name of a built-in model."""
+    yield n + 1, phase, lam
+    yield max(n - 1, 0), phase, 1.0
+
+
+LOSS, DELAY = {"blocking": 1e-3}, {"mean_delay": 4.8}
+POOL = dict(arrivals=[0, 0.35, 0.18, 0.47], s=0.2, K=6)
+RUSH = dict(lam=qs.Schedule([1, 2], 1), mu=1)
+
+
+@pytest.mark.parametrize(
+    ("model", "given", "corrected"),
+    [
+        ("pool", dict(POOL, N=5, measures="var_number"), ["var_number"]),
+        ("pool", dict(POOL, N=5), []),
+        (geom, dict(lam=0.5, N=5, measures="var_number"), ["var_number"]),
+        ("mmc", dict(RUSH, K=3, measures="var_number"), ["var_number"]),
+        ("mmc", dict(lam=1, mu=1, K=3, measures="var_number"), []),
+        ("pool", dict(POOL, find=dict(parameter="N", at_most=DELAY)), ["find"]),
+        ("pool", dict(POOL, find=dict(parameter="N", at_most=LOSS)), []),
+        (geom, dict(lam=0.5, find=dict(parameter="N", at_most={"lost": 0.1})), ["find"]),
+        ("mmc", dict(lam=1, mu=1, find=dict(parameter="K", at_most={"mean_wait": 1})), []),
+    ],
+)
+def test_variances_and_searches_are_computed_again_where_they_could_be_wrong(
+    model, given, corrected
+):
+    found = corrections.corrections_since(0, qs.Study(model, **given)._plan.record)
+    assert [correction.summary.split()[0] for correction in found] == corrected
+
+
+def test_only_a_variance_that_is_small_beside_its_mean_is_not_reused(folder):
+    given = dict(arrivals=3, capacity=qs.Poisson([4, 70]), N=20, sync=True)
+    study = qs.Study("link", **given, measures=["mean_number", "var_number"])
+    study.run("old.nc")
+    old = xr.load_dataset("old.nc").assign_attrs(corrections=6)
+    old.var_number[1] = 1.0871e-27
+    old.to_netcdf("old.nc")
+    assert study.run("new.nc", reuse="old.nc").reused == 1
+    assert_agrees(xr.load_dataset("new.nc").var_number, study.solve().var_number)
