@@ -12,6 +12,7 @@ from queuesweep.storage.checkpoints import Checkpoint, modified
 from queuesweep.storage.files import publish
 from queuesweep.storage.loading import load_run, open_file
 from queuesweep.storage.locks import RunLock, is_held
+from queuesweep.storage.ownership import create_marker, remove_own
 from queuesweep.storage.workspace import UnfinishedRun, Workspace, this_version
 from queuesweep.storage.writing import DamagedBlockError, copy_blocks, revoke_leases, write_edges
 
@@ -34,6 +35,7 @@ def merge(output: Path) -> Summary:
             with open_file(output) as result:
                 return Summary(output, True, int(result["status"].size))
         run = load_run(workspace)
+        workspace.check_can_hold(run.manifest)
         with RunLock(workspace.lock("result"), str(output)).held():
             is_there = output.is_file() and not run.manifest.overwrite
             if is_there and holds_result(output, run.plan, run.manifest.study_id):
@@ -127,10 +129,10 @@ def _check(run: UnfinishedRun, checkpoints: list[Checkpoint], doubtful: list[Che
 def _finished_in_place(run: UnfinishedRun, checkpoints: list[Checkpoint]) -> bool:
     """Completes the partial file. Returns False if the blocks must be copied to a new one."""
     partial = run.partial_file()
-    if not run.in_place or not revoke_leases(partial.path) or not partial.layout():
+    if not run.in_place or not revoke_leases(partial.path, checkpoints) or not partial.layout():
         return False
     if run.manifest.shards:
-        run.merge_marker.touch()
+        create_marker(run.merge_marker)
     if not partial.is_current() and not partial.repair(run.stored):
         return False
     if run.manifest.shards:
@@ -143,7 +145,7 @@ def finish(run: UnfinishedRun, checkpoints: list[Checkpoint]) -> None:
     workspace, copy = run.workspace, run.workspace.folder / "merged.partial"
     check_replaceable(workspace.output, run.manifest.overwrite)
     workspace.unmark_publishing()
-    copy.unlink(missing_ok=True)
+    remove_own(copy)
     try:
         finished = workspace.partial if _finished_in_place(run, checkpoints) else copy
         if finished == copy:
@@ -151,7 +153,7 @@ def finish(run: UnfinishedRun, checkpoints: list[Checkpoint]) -> None:
         check_replaceable(workspace.output, run.manifest.overwrite)
     except BaseException as error:
         with contextlib.suppress(OSError):
-            copy.unlink()
+            remove_own(copy)
         if isinstance(error, DamagedBlockError):
             _check(run, checkpoints, checkpoints)
         raise

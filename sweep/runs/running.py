@@ -28,6 +28,7 @@ from queuesweep.storage.files import check_space, check_writable
 from queuesweep.storage.filesystems import sharing_flags
 from queuesweep.storage.loading import load_run
 from queuesweep.storage.locks import RunLock
+from queuesweep.storage.ownership import remove_own
 from queuesweep.storage.settings import Settings, as_stored
 from queuesweep.storage.workspace import UnfinishedRun, Workspace
 from queuesweep.storage.writing import block_writer
@@ -63,7 +64,7 @@ class ShardRunner:
         """Computes and stores the blocks that a shard lacks. The caller has the shard's lock."""
         run, checkpoint = self.run, self.run.checkpoint(shard)
         checkpoint.unmark_verified()
-        run.merge_marker.unlink(missing_ok=True)
+        remove_own(run.merge_marker)
         self._resume(checkpoint)
         # One shard is enough to check the metadata, which may be long: the one that has block 0.
         if run.in_place and 0 in checkpoint.indices and (checkpoint.entries or run.manifest.shards):
@@ -175,8 +176,9 @@ def run(
         if client:
             settings = replace(settings, writers=2 * thread_total(client))
         stack.enter_context(working_in(workspace))
-        if not workspace.folder.exists():
-            check_space(workspace.output.parent, space_needed(plan, settings))
+        if not workspace.holds_run():
+            folder = workspace.folder if workspace.folder.is_dir() else workspace.output.parent
+            check_space(folder, space_needed(plan, settings))
         with setup_lock(workspace):
             if is_finished(workspace, plan, settings):  # another run ended as this one started
                 return Summary(output, True, plan.points)

@@ -111,12 +111,13 @@ def manifest_for(
             "Finish it as it began, or pass --overwrite to discard it."
         )
     if manifest is None or conflict:
-        return Manifest.new(plan, settings, shards, workspace.folder.parent), False
+        return Manifest.new(plan, settings, shards, workspace.folder), False
     return manifest.describing(plan), True
 
 
 def setup_lock(workspace: Workspace) -> contextlib.AbstractContextManager[object]:
     """While this is held, no other process can start, resume or merge the run."""
+    workspace.check_can_lock()
     return RunLock(workspace.lock("setup"), str(workspace.output)).held(wait=True)
 
 
@@ -130,6 +131,7 @@ def start_or_resume(
     """Sets up the workspace for this study, or joins its run. The caller has the `setup_lock`."""
     found = workspace.manifest()
     manifest, resumed = manifest_for(workspace, plan, settings, shards)
+    workspace.check_can_hold(manifest, with_inputs=not resumed and bool(plan.beside_record()))
     if not resumed and (found is not None or workspace.is_published()):
         if workspace.is_in_use(make_sure=True):
             raise RunError(

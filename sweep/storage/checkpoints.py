@@ -29,6 +29,7 @@ from queuesweep.storage.files import (
     write_checksummed,
 )
 from queuesweep.storage.filesystems import drop_page_cache, read_at
+from queuesweep.storage.ownership import remove_own
 from queuesweep.storage.placement import BlockStrip
 from queuesweep.storage.settings import digest
 
@@ -55,6 +56,11 @@ class Checkpoint:
     def side_file(self) -> Path:
         """The shard's own file. It holds edges, or whole blocks if they do not go in place."""
         return self.journal.with_suffix(".data")
+
+    @property
+    def permit(self) -> Path:
+        """The file whose token lets Dask workers write this shard's blocks."""
+        return self.journal.with_suffix(".permit")
 
     @cached_property
     def entries(self) -> dict[int, JournalEntry]:
@@ -188,7 +194,7 @@ class Checkpoint:
         write_checksummed(self.journal.with_suffix(".verified"), marker)
 
     def unmark_verified(self) -> None:
-        self.journal.with_suffix(".verified").unlink(missing_ok=True)
+        remove_own(self.journal.with_suffix(".verified"))
 
     def verified_at(self) -> int | None:
         """The result file's modification time when this shard was verified.

@@ -28,7 +28,7 @@ def check_writable(path: Path) -> None:
         if not path.parent.is_dir():
             raise refuse(f"there is no folder {path.parent}")
         probe = _temporary_name(path)
-        probe.touch()
+        probe.touch(exist_ok=False)
         probe.unlink()
     except OSError as error:
         if error.errno in (errno.ENOSPC, errno.EDQUOT):
@@ -61,7 +61,16 @@ def _sync(path: Path, flags: int) -> None:
 def publish(finished: Path, path: Path) -> None:
     """Gives a complete file its final name, once it is safely on disk."""
     _sync(finished, os.O_RDWR)
-    finished.replace(path)
+    try:
+        finished.replace(path)
+    except OSError as error:
+        if error.errno != errno.EXDEV or finished.parent == path.parent:
+            raise
+        # The run's folder is a link to another file system.
+        check_space(path.parent, finished.stat().st_size)
+        with replacing(path) as temporary:
+            shutil.copyfile(finished, temporary)
+        finished.unlink()
     with contextlib.suppress(OSError):  # not every system can sync a folder
         _sync(path.parent, os.O_RDONLY)
 

@@ -87,11 +87,6 @@ def boot_id() -> str:
         return ""
 
 
-def open_unbuffered(path: Path, flags: int = 0) -> BinaryIO:
-    """Opens an existing file for writing. A buffer could rewrite the bytes of other writers."""
-    return open(path, "r+b", buffering=0, opener=lambda name, usual: os.open(name, usual | flags))
-
-
 def write_at(file: BinaryIO, offset: int, data: memoryview) -> None:
     file.seek(offset)
     while data:
@@ -112,16 +107,15 @@ def drop_page_cache(file: BinaryIO, offset: int = 0, length: int = 0) -> None:
         os.posix_fadvise(file.fileno(), offset, length, os.POSIX_FADV_DONTNEED)
 
 
-def reserve(path: Path, size: int) -> None:
+def reserve(file: BinaryIO, size: int) -> None:
     """Gives a file its length and, where that is quick, its space, so a full disk shows at once."""
-    with open_unbuffered(path) as file:
-        file.truncate(size)
-        # We avoid posix_fallocate, which falls back on writing to every page of the file.
-        if sys.platform == "linux" and size:
-            allocate = ctypes.CDLL(None, use_errno=True).fallocate
-            failed = allocate(file.fileno(), 0, ctypes.c_int64(0), ctypes.c_int64(size))
-            if failed and (code := ctypes.get_errno()) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-                raise OSError(code, os.strerror(code))
+    file.truncate(size)
+    # We avoid posix_fallocate, which falls back on writing to every page of the file.
+    if sys.platform == "linux" and size:
+        allocate = ctypes.CDLL(None, use_errno=True).fallocate
+        failed = allocate(file.fileno(), 0, ctypes.c_int64(0), ctypes.c_int64(size))
+        if failed and (code := ctypes.get_errno()) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise OSError(code, os.strerror(code))
 
 
 def netcdf_can_name(path: Path) -> bool:

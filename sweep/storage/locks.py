@@ -12,11 +12,13 @@ import random
 import time
 from collections.abc import Iterator
 from pathlib import Path
+from typing import BinaryIO
 
 from queuesweep.errors import RunError
 from queuesweep.kernels.machinery import heartbeat
 from queuesweep.kernels.machinery.heartbeat import HeartbeatLock, HolderState
 from queuesweep.storage.filesystems import is_locked, try_lock
+from queuesweep.storage.ownership import open_own
 
 # `is_held` takes the system's lock for a moment, so a run retries for this long before it gives up.
 _RETRY_SECONDS = 0.5
@@ -57,29 +59,24 @@ class RunLock:
     @contextlib.contextmanager
     def held(self, *, wait: bool = False) -> Iterator["RunLock"]:
         """Takes the lock. If a live process has it, this is an error unless we are to `wait`."""
-        descriptor = self._acquire(wait)
-        try:
-            with self._owner.held():
-                if self._owner.state is HolderState.DEAD:
-                    _log.info("Taking over the lock of a run that died (%s).", self._owner.holder)
-                yield self
-        finally:
-            os.close(descriptor)
+        with self._acquire(wait), self._owner.held():
+            if self._owner.state is HolderState.DEAD:
+                _log.info("Taking over the lock of a run that died (%s).", self._owner.holder)
+            yield self
 
-    def _acquire(self, wait: bool) -> int:
-        """Takes both locks, and returns the descriptor that holds the system's."""
+    def _acquire(self, wait: bool) -> BinaryIO:
+        """Takes both locks, and returns the open file that holds the system's."""
         owner, started, has_explained = self._owner, time.monotonic(), False
         while True:
             flocked: bool | None = False  # None where the file system has no locks
             # A run that is just ending may remove the folder at any moment.
             self._path.parent.mkdir(exist_ok=True)
             with contextlib.suppress(FileNotFoundError), contextlib.ExitStack() as stack:
-                descriptor = os.open(self._path, os.O_RDWR | os.O_CREAT, 0o666)
-                stack.callback(os.close, descriptor)
-                flocked = try_lock(descriptor)
+                file = stack.enter_context(open_own(self._path, os.O_CREAT, as_marker=True))
+                flocked = try_lock(file.fileno())
                 if flocked is not False and owner.try_acquire(no_local_holder=flocked is True):
                     stack.pop_all()
-                    return descriptor
+                    return file
             waited = time.monotonic() - started
             if not wait and waited > _RETRY_SECONDS:
                 if flocked is False or owner.state is HolderState.ALIVE:

@@ -11,6 +11,7 @@ from __future__ import annotations
 
 import contextlib
 import errno
+import io
 import shutil
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
@@ -28,6 +29,7 @@ from queuesweep.grid.sources import pieces_of
 from queuesweep.models.corrections import CORRECTIONS
 from queuesweep.storage.filesystems import is_locked, netcdf_can_name
 from queuesweep.storage.library_lock import LibraryLock
+from queuesweep.storage.ownership import create_own, open_own, remove_own
 
 if TYPE_CHECKING:
     import netCDF4
@@ -153,8 +155,8 @@ def temporary_template(
     """
     path = beside.with_suffix(".skeleton")
     with contextlib.ExitStack() as stack:
-        stack.callback(path.unlink, missing_ok=True)
-        with path.open("wb") as file:
+        stack.callback(remove_own, path)
+        with create_own(path) as file:
             # If files may not be this large, we learn so here, with a clearer error than HDF5's.
             file.truncate(0 if chunks else stored.result_bytes)
         if not _netcdf_can_write(path):
@@ -178,13 +180,14 @@ def _netcdf_can_write(path: Path) -> bool:
         import netCDF4
 
         probe = path.with_suffix(".probe")
+        create_own(probe).close()
         try:
             with LibraryLock():
                 netCDF4.Dataset(probe, "w").close()
         except OSError:
             return False
         finally:
-            probe.unlink(missing_ok=True)
+            remove_own(probe)
     return True
 
 
@@ -192,8 +195,13 @@ def create_compressed(
     path: Path, stored: Plan, study_id: str, versions: Sequence[str], tiling: Tiling
 ) -> None:
     """Creates a compressed result that has no chunks yet."""
-    with temporary_template(path, stored, study_id, versions, tiling) as (template, _):
-        shutil.move(template, path)
+    with (
+        temporary_template(path, stored, study_id, versions, tiling) as (template, _),
+        template.open("rb") as source,
+        io.BufferedWriter(create_own(path)) as copy,
+    ):
+        # A file that was moved out of a temporary folder could keep that folder's permissions.
+        shutil.copyfileobj(source, copy)
 
 
 def copy_attributes(path: Path, template: Path) -> bool:
@@ -201,6 +209,7 @@ def copy_attributes(path: Path, template: Path) -> bool:
 
     Returns False if the two have different variables, or if the library cannot open the file.
     """
+    open_own(path).close()  # the library would follow a link
     if not _netcdf_can_write(path) or is_locked(path):
         return False
     import netCDF4

@@ -14,8 +14,9 @@ from typing import Any, BinaryIO
 from queuesweep.engine.plan import Plan
 from queuesweep.storage.blocks import checksum_of
 from queuesweep.storage.files import read_checksummed, write_checksummed
-from queuesweep.storage.filesystems import reserve
+from queuesweep.storage.filesystems import reserve, write_at
 from queuesweep.storage.netcdf import copy_attributes, temporary_template, version_attrs
+from queuesweep.storage.ownership import open_own
 
 _COPY_BYTES, _END_BYTES = 2**22, 2**16
 
@@ -110,7 +111,8 @@ class PartialFile:
         """Makes the file, or restores the length of a truncated one. Blocks in it are kept."""
         if (layout := self.layout()) and self.path.is_file():
             self._save(layout := replace(layout, ends=""))
-            reserve(self.path, layout.size)
+            with open_own(self.path) as file:
+                reserve(file, layout.size)
             return layout
         with temporary_template(self.path, stored, self.study_id, self.versions) as (
             template,
@@ -121,16 +123,15 @@ class PartialFile:
     def _apply_template(self, template: Path, offsets: dict[str, int]) -> FileLayout:
         """Makes the template our file or, if that may hold blocks, copies in its metadata."""
         layout = FileLayout(offsets, template.stat().st_size, self.study_id)
-        if template.parent == self.path.parent and not self.path.exists():
+        is_moved = template.parent == self.path.parent and not os.path.lexists(self.path)
+        if is_moved:
             template.replace(self.path)
-        else:
-            self.path.touch()
-            with template.open("rb") as fresh, self.path.open("r+b") as file:
-                for at, data in self._metadata(fresh, layout):
-                    file.seek(at)
-                    file.write(data)
-        reserve(self.path, layout.size)
-        with self.path.open("r+b") as file:
+        with open_own(self.path, os.O_CREAT) as file:
+            reserve(file, layout.size)
+            if not is_moved:
+                with template.open("rb") as fresh:
+                    for at, data in self._metadata(fresh, layout):
+                        write_at(file, at, memoryview(data))
             os.fsync(file.fileno())
         return self._record(offsets)
 

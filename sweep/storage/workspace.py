@@ -10,14 +10,13 @@
     *.permit, *.gate  what allows Dask workers to write (`writing.WriteLease`)
     merged.*          the progress of a merge
 
-`Workspace` manages these files, and `UnfinishedRun` combines a workspace with its manifest.
-Wherever shards are counted, a run without shards has one, which is number 0.
+`ownership` has their exact names. `Workspace` manages them, and `UnfinishedRun` combines a
+workspace with its manifest. Wherever shards are counted, a run without shards has one, number 0.
 """
 
 import contextlib
 import math
 import os
-import re
 import zipfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -37,6 +36,15 @@ from queuesweep.storage.checkpoints import Checkpoint
 from queuesweep.storage.files import read_checksummed, replacing, write_checksummed
 from queuesweep.storage.filesystems import can_share_files
 from queuesweep.storage.locks import is_held
+from queuesweep.storage.ownership import (
+    check_names_free,
+    is_lock,
+    lock_names,
+    locks_in,
+    own_files,
+    remove_own,
+    run_names,
+)
 from queuesweep.storage.partial_file import PartialFile
 from queuesweep.storage.placement import BlockStrip, Placement
 from queuesweep.storage.settings import Settings, as_stored, digest, study_id
@@ -46,10 +54,6 @@ from queuesweep.storage.sharding import assign_shards, tiling_for
 RUN_FORMAT = 2
 SUFFIX = ".run"
 _LONGEST_NAME = 230  # leaves room for our suffixes within the usual 255
-_OUR_FILES = re.compile(
-    r"manifest\.json|inputs\.npz|(shard-\d+|result|merged|setup)\.\w+|\..+\.tmp"
-)
-_LOCK_FILES = (".lock", ".owner")
 
 
 def this_version() -> str:
@@ -89,7 +93,7 @@ class Manifest:
     def new(
         cls, plan: Plan, settings: Settings, shards: int | None, folder: Path = Path()
     ) -> "Manifest":
-        """Chooses the blocks and shards of a new run, whose result will be in `folder`."""
+        """Chooses the blocks and shards of a new run, which will be kept in `folder`."""
         tiling = tiling_for(plan, settings, shards)
         stored = as_stored(plan, settings.float32)
         owners, page = assign_shards(stored, tiling, shards) if shards else ([], None)
@@ -125,6 +129,19 @@ class Manifest:
     def with_versions(self, *versions: str) -> "Manifest":
         return replace(self, versions=list(dict.fromkeys([*self.versions, *versions])))
 
+    @property
+    def in_place(self) -> bool:
+        """Whether blocks go straight into the file that becomes the result."""
+        return bool(self.page if self.shards else not self.zlib)
+
+    def journal_stem(self, shard: int) -> str:
+        """The name of a shard's files, without their suffixes."""
+        return "result" if self.in_place and not self.shards else f"shard-{shard}"
+
+    @property
+    def file_names(self) -> set[str]:
+        return run_names(map(self.journal_stem, range(self.shards or 1)), in_place=self.in_place)
+
 
 class Workspace:
     """The folder of the run that writes `output`. Making this object creates nothing."""
@@ -140,6 +157,7 @@ class Workspace:
         self.inputs = self.folder / "inputs.npz"
         self.partial = self.folder / "result.partial"
         self._publishing_marker = self.folder / "merged.publishing"
+        self._cleared_names: set[str] = set()  # of the run that `clear` removed, for its locks
 
     def manifest(self) -> Manifest | None:
         """None if there is no run, or if its manifest is damaged."""
@@ -169,19 +187,36 @@ class Workspace:
         except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
             return False
 
+    def _recorded_names(self) -> set[str]:
+        manifest = self.manifest()
+        return manifest.file_names if manifest else set()
+
+    def _our_files(self) -> list[Path]:
+        return own_files(self.folder, self._recorded_names())
+
+    def check_can_lock(self) -> None:
+        """Refuses a folder in which taking the lock on setting up would harm a user's file."""
+        check_names_free(self.folder, lock_names("setup"), self._recorded_names())
+
+    def check_can_hold(self, manifest: Manifest, *, with_inputs: bool = False) -> None:
+        """Refuses a folder in which this run would harm a user's file."""
+        wanted = manifest.file_names | ({self.inputs.name} if with_inputs else set())
+        check_names_free(self.folder, wanted, self._recorded_names())
+
     def lock(self, name: int | str) -> Path:
         """The path of the lock on a shard, given its number, or on "result" or "setup"."""
         return self.folder / (f"shard-{name}.lock" if isinstance(name, int) else f"{name}.lock")
 
     def is_in_use(self, *, make_sure: bool = False) -> bool:
         """Whether any process is computing or merging here. `make_sure` is as in `is_held`."""
-        locks = (lock for lock in self.folder.glob("*.lock") if lock.stem != "setup")
+        locks = (lock for lock in locks_in(self.folder) if lock.stem != "setup")
         return any(is_held(lock, make_sure=make_sure) for lock in locks)
 
     def has_results(self) -> bool:
         """Whether any block has been journalled."""
         with contextlib.suppress(FileNotFoundError):
-            return any(journal.stat().st_size for journal in self.folder.glob("*.journal"))
+            journals = (path for path in self._our_files() if path.suffix == ".journal")
+            return any(journal.stat().st_size for journal in journals)
         return False
 
     def holds_run(self) -> bool:
@@ -200,37 +235,36 @@ class Workspace:
         return bool(self.output.stat().st_size == step[1])
 
     def unmark_publishing(self) -> None:
-        self._publishing_marker.unlink(missing_ok=True)
-
-    def _our_files(self) -> list[Path]:
-        with contextlib.suppress(OSError):
-            return [path for path in self.folder.iterdir() if _OUR_FILES.fullmatch(path.name)]
-        return []
+        remove_own(self._publishing_marker)
 
     def clear(self) -> None:
         """Removes the run's files, except for its locks.
 
-        The order matters if this is interrupted. Journals go first, since a journal without a
-        manifest looks like a damaged run, and the marker for `is_published` goes last.
+        The order matters if this is interrupted. The manifest says which files are ours, so it
+        outlasts all but the marker for `is_published`.
         """
-        files = (path for path in self._our_files() if path.suffix not in _LOCK_FILES)
-        for path in sorted(
-            files, key=lambda p: (p == self._publishing_marker, p.suffix != ".journal")
-        ):
+        recorded = self._recorded_names()
+        self._cleared_names |= recorded
+        order = {"manifest.json": 1, self._publishing_marker.name: 2}
+        files = (path for path in own_files(self.folder, recorded) if not is_lock(path))
+        for path in sorted(files, key=lambda p: (order.get(p.name, 0), p.suffix != ".journal")):
             with contextlib.suppress(OSError):
                 path.unlink()
 
     def remove_if_unused(self) -> None:
-        """Removes the folder if nothing but free locks is left in it.
+        """Removes the locks if they are free and all that is left of a run, and then the folder.
 
-        `clear` cannot do this, because Windows cannot remove a lock that is being held.
+        `clear` cannot do this, because Windows cannot remove a lock that is being held. A folder
+        with a user's files stays, and so does a link to a folder.
         """
-        files = self._our_files()
-        if all(path.suffix in _LOCK_FILES for path in files):
-            with contextlib.suppress(OSError):
-                if not any(is_held(path) for path in files if path.suffix == ".lock"):
-                    for path in files:
-                        path.unlink(missing_ok=True)
+        locks = {name for name in self._cleared_names if is_lock(Path(name))}
+        with contextlib.suppress(OSError):
+            files = own_files(self.folder, locks)
+            if all(map(is_lock, files)) and not any(map(is_held, locks_in(self.folder))):
+                for path in files:
+                    path.unlink(missing_ok=True)
+                # Windows would remove a link or a junction, whatever is behind it.
+                if self.folder.resolve() == self.folder.parent.resolve() / self.folder.name:
                     self.folder.rmdir()
 
 
@@ -287,8 +321,7 @@ class UnfinishedRun:
 
     @property
     def in_place(self) -> bool:
-        """Whether blocks go straight into the file that becomes the result."""
-        return bool(self.manifest.page if self.manifest.shards else not self.manifest.zlib)
+        return self.manifest.in_place
 
     @cached_property
     def _owners(self) -> np.typing.NDArray[np.int64]:
@@ -316,8 +349,8 @@ class UnfinishedRun:
     def create_partial_file(self) -> None:
         """Makes the file that blocks are written into, unless it is there at its full length."""
         if self.in_place and not self.partial_file().has_full_length():
-            for marker in self.workspace.folder.glob("*.verified"):
-                marker.unlink()
+            for stem in (*map(self.manifest.journal_stem, self.shards), self.merge_marker.stem):
+                remove_own(self.workspace.folder / f"{stem}.verified")
             self.partial_file().make(self.stored)
 
     @property
@@ -336,8 +369,7 @@ class UnfinishedRun:
         if self.in_place and (layout := self.partial_file().layout()):
             placement, page = self.placement(layout.offsets), self.manifest.page or 1
             strips = [BlockStrip(placement, blocks, page) for blocks in consecutive(indices)]
-        name = "result" if self.in_place and not self.manifest.shards else f"shard-{shard}"
-        journal = self.workspace.folder / f"{name}.journal"
+        journal = self.workspace.folder / f"{self.manifest.journal_stem(shard)}.journal"
         result = self.workspace.partial if self.in_place else None
         return Checkpoint(self.codec, self.manifest.record, indices, journal, result, strips)
 

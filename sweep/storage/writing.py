@@ -6,6 +6,7 @@
 """
 
 import contextlib
+import io
 import os
 import threading
 import time
@@ -25,12 +26,12 @@ from queuesweep.storage.files import check_space, checksummed_line
 from queuesweep.storage.filesystems import (
     drop_page_cache,
     is_locked,
-    open_unbuffered,
     try_lock,
     write_at,
 )
 from queuesweep.storage.locks import RunLock
 from queuesweep.storage.netcdf import create_compressed
+from queuesweep.storage.ownership import create_marker, create_own, open_own, remove_own
 from queuesweep.storage.placement import BlockStrip, VariableRows
 from queuesweep.storage.workspace import UnfinishedRun
 
@@ -86,11 +87,10 @@ def block_writer(
     lock, synced, is_open = threading.Lock(), time.monotonic(), True
     checkpoint.save_journal()  # drops a half-written last line
     end = max((sum(e["aside"][:2]) for e in checkpoint.entries.values() if "aside" in e), default=0)
-    checkpoint.side_file.touch()
     with (
-        open_unbuffered(checkpoint.side_file) as side_file,
-        open_unbuffered(checkpoint.result or checkpoint.side_file, flags) as result,
-        checkpoint.journal.open("a") as journal,
+        open_own(checkpoint.side_file, os.O_CREAT) as side_file,
+        open_own(checkpoint.result or checkpoint.side_file, flags) as result,
+        open_own(checkpoint.journal) as journal,
     ):
         side_file.truncate(end)
 
@@ -125,7 +125,8 @@ def block_writer(
                     for values in side_bytes.values():
                         write_at(side_file, end, values.data)
                         end += len(values)
-                print(checksummed_line(entry), end="", file=journal, flush=True)
+                line = memoryview(checksummed_line(entry).encode())
+                write_at(journal, journal.seek(0, os.SEEK_END), line)
                 checkpoint.entries[index] = entry
                 if time.monotonic() - synced > _SYNC_SECONDS:
                     sync()
@@ -160,7 +161,7 @@ class WriteLease:
                 # and then finds the lock free, knows that no worker will write again.
                 writers_lock = stack.enter_context(_writers_lock(self.result).open("rb"))
                 is_open = try_lock(writers_lock.fileno(), shared=True) is not False
-                file = stack.enter_context(open_unbuffered(self.result, flags))
+                file = stack.enter_context(open_own(self.result, flags))
                 allowed = is_open and self.file.read_text() == self.token
             except OSError:
                 allowed = False
@@ -175,24 +176,23 @@ def _writers_lock(result: Path) -> Path:
 def leasing(checkpoint: Checkpoint) -> Iterator[WriteLease]:
     """Grants a lease for the workers of one shard, and ends it on leaving."""
     assert checkpoint.result is not None
-    lease = WriteLease(
-        checkpoint.result, checkpoint.journal.with_suffix(".permit"), uuid.uuid4().hex
-    )
-    _writers_lock(lease.result).touch()
-    lease.file.write_text(lease.token)
+    lease = WriteLease(checkpoint.result, checkpoint.permit, uuid.uuid4().hex)
+    create_marker(_writers_lock(lease.result))
+    with create_own(lease.file) as file:
+        write_at(file, 0, memoryview(lease.token.encode()))
     try:
         yield lease
     finally:
-        lease.file.unlink(missing_ok=True)
+        remove_own(lease.file)
 
 
-def revoke_leases(result: Path) -> bool:
+def revoke_leases(result: Path, checkpoints: list[Checkpoint]) -> bool:
     """Ends every lease, and waits briefly for the writes that are under way.
 
     Returns False if a worker has stalled with the file open, and so might yet write to it.
     """
-    for lease in result.parent.glob("*.permit"):
-        lease.unlink(missing_ok=True)
+    for checkpoint in checkpoints:
+        remove_own(checkpoint.permit)
     deadline = time.monotonic() + _LAST_WRITE_SECONDS
     while is_locked(_writers_lock(result)):
         if time.monotonic() > deadline:
@@ -210,7 +210,7 @@ class DamagedBlockError(RunError):
 
 def write_edges(result: Path, checkpoints: list[Checkpoint]) -> None:
     """Copies the edges from the side files into the result. It does no harm to do so twice."""
-    with open_unbuffered(result) as file:
+    with open_own(result) as file:
         for checkpoint in checkpoints:
             for index in (index for index, entry in checkpoint.entries.items() if "aside" in entry):
                 if (edges := checkpoint.read_side_bytes(index)) is None:
@@ -244,7 +244,7 @@ def _uncompressed_writer(run: UnfinishedRun, path: Path) -> Iterator[_WriteBlock
         with lock:
             write_block(file, whole.parts(entry["block"]).items(), data)
 
-    file = open_unbuffered(path)
+    file = open_own(path)
     try:
         yield write
     finally:
@@ -272,6 +272,6 @@ def _compressed_writer(run: UnfinishedRun, path: Path) -> Iterator[_WriteBlock]:
 
     # Given an open file rather than a name, HDF5 takes no file lock. Our threads need no lock
     # either, since h5py has its own.
-    with path.open("r+b") as opened, h5py.File(opened, "r+") as file:
+    with io.BufferedRandom(open_own(path)) as opened, h5py.File(opened, "r+") as file:
         variables = {name: file[name] for name in run.codec.variables}
         yield write
