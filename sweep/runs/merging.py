@@ -9,7 +9,7 @@ from queuesweep.errors import RunError
 from queuesweep.runs.starting import check_replaceable, holds_result, setup_lock, working_in
 from queuesweep.runs.summary import Summary, as_ranges, tally
 from queuesweep.storage.checkpoints import Checkpoint, modified
-from queuesweep.storage.files import publish
+from queuesweep.storage.files import check_closed, publish
 from queuesweep.storage.loading import load_run, open_file
 from queuesweep.storage.locks import RunLock, is_held
 from queuesweep.storage.ownership import create_marker, remove_own
@@ -45,6 +45,7 @@ def merge(output: Path) -> Summary:
                 raise RunError(
                     f"{output} has no shards to merge: to finish it, run its study again"
                 )
+            check_closed(workspace.output)
             checkpoints = finish_shards(run)
     statuses = tally(checkpoints)
     return Summary(output, True, run.points, 0, time.perf_counter() - started, statuses)

@@ -163,7 +163,7 @@ def run(
     started, workspace, shards = time.perf_counter(), Workspace(output), shard[1] if shard else None
     if is_finished(workspace, plan, settings):
         return Summary(output, True, plan.points)
-    check_writable(workspace.output)
+    check_writable(workspace.output, may_be_open=shard is not None)
     compute: ComputeBlock = functools.partial(compute_block, plan, settings.float32)
     versions: Sequence[str] = ()
     with contextlib.ExitStack() as stack:

@@ -1,6 +1,5 @@
 """What a Dask worker does for a run. `cluster` is the client's side."""
 
-import os
 import pickle
 import threading
 from dataclasses import dataclass, field
@@ -9,7 +8,7 @@ from functools import cached_property
 from queuesweep.engine.evaluation import Recycler
 from queuesweep.errors import RunError
 from queuesweep.storage.blocks import BlockCodec, ComputeBlock, EncodedBlock, edges_of
-from queuesweep.storage.filesystems import boot_id, sharing_flags
+from queuesweep.storage.filesystems import boot_id, sharing_flags, sync_to_disk
 from queuesweep.storage.placement import BlockStrip, Placement
 from queuesweep.storage.workspace import this_version
 from queuesweep.storage.writing import WriteLease, write_block
@@ -81,7 +80,7 @@ def do_strip(
                 return [_with_own_memory(encoded)]
             write_block(file, strip.parts(index).items(), encoded.data)
             if index == blocks[-1] and context.must_sync:
-                os.fsync(file.fileno())
+                sync_to_disk(file.fileno())
         edges = edges_of(strip, index, encoded.data)
         encoded_blocks.append(encoded._replace(data=edges, written=(blocks, page)))
     return encoded_blocks

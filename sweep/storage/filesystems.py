@@ -1,4 +1,4 @@
-"""What differs between file systems: locks, reserving space, and sharing a file between nodes."""
+"""What differs between file systems: locks, syncing, reserving space, and sharing a file."""
 
 import ctypes
 import errno
@@ -7,9 +7,17 @@ import sys
 from pathlib import Path
 from typing import BinaryIO
 
+from queuesweep.storage import windows
+
 _ALREADY_LOCKED = (errno.EAGAIN, errno.EWOULDBLOCK, errno.EACCES)
-# These file systems may cache or upload a file whole, so one node's copy replaces another's.
-_WHOLE_FILE_SYSTEMS = ("fuse.", "afs", "cifs", "smb", "davfs", "webdav")
+_UNSUPPORTED = (errno.ENOTSUP, errno.EOPNOTSUPP, errno.EINVAL, errno.ENOTTY, errno.ENOSYS)
+_LOCAL_SYSTEMS = {
+    *("ext2", "ext3", "ext4", "xfs", "btrfs", "bcachefs", "f2fs", "jfs", "zfs", "ufs"),
+    *("tmpfs", "ramfs", "overlay", "apfs", "hfs"),
+    *("ntfs", "ntfs3", "refs", "exfat", "fat32", "vfat", "msdos"),
+}
+_NFS = {"nfs", "nfs4"}
+_PARALLEL_SYSTEMS = {"lustre", "gpfs", "beegfs", "ceph", "panfs", "wekafs", "gfs2", "ocfs2"}
 
 
 def try_lock(descriptor: int, *, shared: bool = False) -> bool | None:
@@ -51,20 +59,33 @@ def is_locked(path: Path, *, shared: bool = False) -> bool | None:
 
 
 def filesystem_type(path: Path) -> str:
-    """The type of the file system that holds a path, such as ext4, nfs4 or lustre."""
+    """The type of the file system that holds a path, such as ext4 or nfs4; empty if unknown."""
     import psutil
 
     try:
-        kinds = {Path(m.mountpoint): m.fstype for m in psutil.disk_partitions(all=True)}
+        mounts = psutil.disk_partitions(all=True)
     except (OSError, ValueError):
         return ""
+    # Windows gives a network drive the type of the server's own disk.
+    kinds = {
+        Path(mount.mountpoint): "smb" if "remote" in mount.opts.split(",") else mount.fstype.lower()
+        for mount in mounts
+    }
     place = path.resolve()
     return next((kinds[folder] for folder in (place, *place.parents) if folder in kinds), "")
 
 
 def can_share_files(folder: Path) -> bool:
-    """Whether processes on several nodes can each write their own pages of one file."""
-    return not f"{filesystem_type(folder)}.".startswith(_WHOLE_FILE_SYSTEMS)
+    """Whether processes on several nodes can each write their own pages of one file.
+
+    Any other file system may cache or upload a file whole, so one node's copy replaces another's.
+    """
+    return filesystem_type(folder) in _LOCAL_SYSTEMS | _NFS | _PARALLEL_SYSTEMS
+
+
+def has_one_clock(folder: Path) -> bool:
+    """Whether files are known to be dated by one clock, and not by that of the node that writes."""
+    return filesystem_type(folder) in _LOCAL_SYSTEMS | _NFS
 
 
 def sharing_flags(folder: Path) -> int:
@@ -73,7 +94,7 @@ def sharing_flags(folder: Path) -> int:
     Linux's NFS client widens a write to all the pages that it has cached together (a folio), which
     may include another node's. It does not do so for a synchronous write.
     """
-    return getattr(os, "O_DSYNC", 0) if filesystem_type(folder).startswith("nfs") else 0
+    return getattr(os, "O_DSYNC", 0) if filesystem_type(folder) in _NFS else 0
 
 
 def boot_id() -> str:
@@ -107,21 +128,43 @@ def drop_page_cache(file: BinaryIO, offset: int = 0, length: int = 0) -> None:
         os.posix_fadvise(file.fileno(), offset, length, os.POSIX_FADV_DONTNEED)
 
 
+def sync_to_disk(descriptor: int) -> None:
+    """Waits until a file's changes would survive a loss of power."""
+    if sys.platform != "win32":
+        import fcntl
+
+        # On macOS, `fsync` leaves them in the drive's own cache.
+        if (full_sync := getattr(fcntl, "F_FULLFSYNC", None)) is not None:
+            try:
+                fcntl.fcntl(descriptor, full_sync)
+                return
+            except OSError as error:
+                if error.errno not in _UNSUPPORTED:
+                    raise
+    os.fsync(descriptor)
+
+
+def allow_holes(file: BinaryIO) -> None:
+    """Lets us write far into a file without waiting for zeros. Only Windows has to be asked."""
+    if sys.platform == "win32":
+        windows.make_sparse(file.fileno())
+
+
+def set_length(file: BinaryIO, size: int) -> None:
+    """Gives an unbuffered file a length, and writes nothing."""
+    allow_holes(file)
+    if sys.platform == "win32":
+        windows.set_end(file.fileno(), size)
+    else:
+        file.truncate(size)
+
+
 def reserve(file: BinaryIO, size: int) -> None:
     """Gives a file its length and, where that is quick, its space, so a full disk shows at once."""
-    file.truncate(size)
+    set_length(file, size)
     # We avoid posix_fallocate, which falls back on writing to every page of the file.
     if sys.platform == "linux" and size:
         allocate = ctypes.CDLL(None, use_errno=True).fallocate
         failed = allocate(file.fileno(), 0, ctypes.c_int64(0), ctypes.c_int64(size))
         if failed and (code := ctypes.get_errno()) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
             raise OSError(code, os.strerror(code))
-
-
-def netcdf_can_name(path: Path) -> bool:
-    """Whether the netCDF library can open this path.
-
-    It takes a backslash for a slash, and accepts only names that are valid UTF-8.
-    """
-    name = path.absolute().as_posix()
-    return "\\" not in name and not any("\ud800" <= character <= "\udfff" for character in name)

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import contextlib
+import ctypes
 import json
 import mmap
 import zipfile
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
 
 from queuesweep.engine.attributes import FORMAT_VERSION
 from queuesweep.engine.checking import make_plan
@@ -17,8 +20,9 @@ from queuesweep.errors import InputError, RunError
 from queuesweep.inputs.request import Request
 from queuesweep.inputs.study_files import read_study, request_from
 from queuesweep.models.chains.lookup import runnable
-from queuesweep.storage.filesystems import is_locked, netcdf_can_name
+from queuesweep.storage.filesystems import is_locked
 from queuesweep.storage.library_lock import LibraryLock
+from queuesweep.storage.netcdf import netcdf_can_name
 from queuesweep.storage.workspace import SUFFIX, Manifest, UnfinishedRun, Workspace, check_format
 
 if TYPE_CHECKING:
@@ -38,9 +42,26 @@ def is_netcdf(path: Path) -> bool:
     return False
 
 
+def _open_mapped(path: Path, mode: Literal["r"]) -> Any:
+    """From a map of the file, the library needs neither its name nor a lock on it."""
+    import netCDF4
+
+    with path.open("rb") as file:
+        image = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+    # netCDF4 never lets go of memory that it fails to open, and Windows cannot replace a file that
+    # is mapped. So it gets a view that does not keep us from closing the map.
+    address = np.frombuffer(image, np.uint8).ctypes.data
+    view: Any = (ctypes.c_char * len(image)).from_address(address)
+    view.image = image  # which then lasts as long as the library holds the view
+    try:
+        return netCDF4.Dataset("result", mode, memory=view)
+    except OSError:
+        image.close()
+        raise
+
+
 def _dataset(path: Path, **options: Any) -> xr.Dataset:
     is_locked(path, shared=True)  # before HDF5 loads, which must learn if there are no locks
-    import netCDF4
     import xarray as xr  # slow, and a new run never needs it
 
     lock = LibraryLock()
@@ -48,11 +69,9 @@ def _dataset(path: Path, **options: Any) -> xr.Dataset:
         if netcdf_can_name(path):
             with contextlib.suppress(OSError):
                 return xr.open_dataset(path.absolute(), engine="netcdf4", lock=lock, **options)
-        # From a map of the file, the library needs neither its name nor a lock on it.
-        with path.open("rb") as file:
-            image: Any = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
-        opened = netCDF4.Dataset("result", memory=image)
-        store = xr.backends.NetCDF4DataStore(opened, lock=lock)  # type: ignore[no-untyped-call]
+        # Unlike an open file, its manager can be sent to a worker.
+        manager = xr.backends.CachingFileManager(_open_mapped, path.absolute(), mode="r", lock=lock)
+        store = xr.backends.NetCDF4DataStore(manager, lock=lock)  # type: ignore[no-untyped-call]
         return xr.open_dataset(store, **options)
 
 

@@ -11,23 +11,49 @@ import os
 import random
 import time
 from collections.abc import Iterator
+from functools import cached_property
 from pathlib import Path
 from typing import BinaryIO
 
 from queuesweep.errors import RunError
 from queuesweep.kernels.machinery import heartbeat
-from queuesweep.kernels.machinery.heartbeat import HeartbeatLock, HolderState
-from queuesweep.storage.filesystems import is_locked, try_lock
+from queuesweep.kernels.machinery.heartbeat import Heartbeat, HeartbeatLock, HolderState
+from queuesweep.storage.files import time_beside
+from queuesweep.storage.filesystems import has_one_clock, is_locked, try_lock
 from queuesweep.storage.ownership import open_own
 
 # `is_held` takes the system's lock for a moment, so a run retries for this long before it gives up.
 _RETRY_SECONDS = 0.5
+# How far the clocks of two nodes may differ, where we cannot avoid comparing them.
+_SKEW_SECONDS = 300
 _log = logging.getLogger("queuesweep")
 
 
-def _heartbeat_of(path: Path) -> HeartbeatLock:
-    # Trusting the clocks lets `status` tell at once that a run on another node died long ago.
-    return HeartbeatLock(path.with_suffix(".owner"), trust_clocks=True)
+class _Owner(HeartbeatLock):
+    """The heartbeat that goes with a lock. Its age tells, with no wait, of a death long ago."""
+
+    def __init__(self, lock: Path) -> None:
+        super().__init__(lock.with_suffix(".owner"), trust_clocks=False)
+
+    @cached_property
+    def _clock_offset(self) -> float:
+        """Added to `time.monotonic`, it gives the earliest date that a beat could get now."""
+        try:
+            now, is_common = time_beside(self.path), has_one_clock(self.path.parent)
+        except OSError:  # the folder is full, or not ours to write in
+            now, is_common = time.time(), False
+        return now - time.monotonic() - (0 if is_common else _SKEW_SECONDS)
+
+    def _has_timed_out(self, beat: Heartbeat) -> bool:
+        age = self._clock_offset + time.monotonic() - beat.modified
+        return age > heartbeat.TIMEOUT_SECONDS or super()._has_timed_out(beat)
+
+    def is_unsigned(self) -> bool:
+        """Whether the file is empty: it is brand new, or its maker found the disk full."""
+        try:
+            return not self.path.stat().st_size
+        except OSError:
+            return False
 
 
 def is_held(path: Path, *, make_sure: bool = False) -> bool:
@@ -36,11 +62,16 @@ def is_held(path: Path, *, make_sure: bool = False) -> bool:
     A holder that has just died on another node looks alive. With `make_sure`, this waits until it
     has seen either a heartbeat or the timeout.
     """
-    owner = _heartbeat_of(path)
+    owner, started = _Owner(path), time.monotonic()
     while not (locked := is_locked(path, shared=True)):
         state = owner.poll(no_local_holder=locked is False)
-        if state is not HolderState.UNDECIDED or not make_sure:
-            return state in (HolderState.ALIVE, HolderState.UNDECIDED)
+        if state is not HolderState.UNDECIDED:
+            return state is HolderState.ALIVE
+        if not make_sure:
+            if not owner.is_unsigned():
+                return True
+            if time.monotonic() - started > _RETRY_SECONDS:
+                return False
         time.sleep(0.1)
     return True
 
@@ -49,7 +80,7 @@ class RunLock:
     """The lock on `path`. In messages, `what` names the thing that it protects."""
 
     def __init__(self, path: Path, what: str) -> None:
-        self._path, self._what, self._owner = path, what, _heartbeat_of(path)
+        self._path, self._what, self._owner = path, what, _Owner(path)
 
     def check(self) -> None:
         """Stops a run that was suspended for so long that another has taken over its lock."""

@@ -12,7 +12,9 @@ from __future__ import annotations
 import contextlib
 import errno
 import io
+import os
 import shutil
+import sys
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -27,7 +29,7 @@ from queuesweep.errors import RunError
 from queuesweep.grid.coordinates import Coordinate
 from queuesweep.grid.sources import pieces_of
 from queuesweep.models.corrections import CORRECTIONS
-from queuesweep.storage.filesystems import is_locked, netcdf_can_name
+from queuesweep.storage.filesystems import allow_holes, is_locked, set_length
 from queuesweep.storage.library_lock import LibraryLock
 from queuesweep.storage.ownership import create_own, open_own, remove_own
 
@@ -35,6 +37,18 @@ if TYPE_CHECKING:
     import netCDF4
 
 VERSION_SEPARATOR = ", "
+# On Windows, netCDF4 passes a name in UTF-8 to a library that reads it in the system's code page.
+_NAME_ENCODING = "ascii" if sys.platform == "win32" else "utf-8"
+
+
+def netcdf_can_name(path: Path) -> bool:
+    """Whether the library can open this path, in which it would take a backslash for a slash."""
+    name = path.absolute().as_posix()
+    try:
+        name.encode(_NAME_ENCODING)
+    except UnicodeEncodeError:
+        return False
+    return "\\" not in name
 
 
 def _write_coordinate(file: netCDF4.Dataset, name: str, coordinate: Coordinate) -> None:
@@ -75,6 +89,9 @@ def _new_file(
 
     try:
         with LibraryLock(), netCDF4.Dataset(path, "w", format="NETCDF4") as file:
+            if chunks is None:
+                with open_own(path) as created_file:  # only now, since creating a file undoes this
+                    allow_holes(created_file)
             file.set_fill_off()
             file.setncatts(global_attrs(plan) | dict(attrs))
             own_sizes = {
@@ -158,18 +175,41 @@ def temporary_template(
         stack.callback(remove_own, path)
         with create_own(path) as file:
             # If files may not be this large, we learn so here, with a clearer error than HDF5's.
-            file.truncate(0 if chunks else stored.result_bytes)
+            set_length(file, 0 if chunks else stored.result_bytes)
+            set_length(file, 0)
         if not _netcdf_can_write(path):
-            path = Path(stack.enter_context(tempfile.TemporaryDirectory()), "skeleton")
-            path.touch()
-            if not _netcdf_can_write(path):
-                raise RunError(
-                    f"HDF5 cannot write in {beside.parent} or {path.parent.parent}: it needs file "
-                    "locks, and names in UTF-8 with no backslash. If the file system has no "
-                    "locks, set HDF5_USE_FILE_LOCKING=FALSE before Python starts."
-                )
+            path = stack.enter_context(_temporary_file(instead_of=path))
         attrs = version_attrs(versions) | {"corrections": np.int32(len(CORRECTIONS))}
         yield path, _write_template(path, stored, study_id, attrs, chunks)
+
+
+def _temporary_folders() -> Iterator[str | None]:
+    """The usual one, as None, and then those that do not have the user's name in their path."""
+    yield None
+    if sys.platform == "win32":
+        yield from filter(None, map(os.environ.get, ("PROGRAMDATA", "PUBLIC")))
+    else:
+        yield from ("/tmp", "/var/tmp")
+
+
+@contextlib.contextmanager
+def _temporary_file(instead_of: Path) -> Iterator[Path]:
+    """An empty file that the library can write, in a folder of its own."""
+    for parent in _temporary_folders():
+        with contextlib.ExitStack() as stack:
+            try:
+                folder = tempfile.TemporaryDirectory(dir=parent, ignore_cleanup_errors=True)
+                (path := Path(stack.enter_context(folder), "skeleton")).touch()
+            except OSError:
+                continue
+            if _netcdf_can_write(path):
+                yield path
+                return
+    raise RunError(
+        f"HDF5 cannot write in {instead_of.parent} or in a temporary folder: it needs file locks, "
+        f"and names in {_NAME_ENCODING.upper()} with no backslash. Set TMPDIR to such a folder. "
+        "If the file system has no locks, set HDF5_USE_FILE_LOCKING=FALSE before Python starts."
+    )
 
 
 def _netcdf_can_write(path: Path) -> bool:

@@ -14,7 +14,7 @@ from typing import Any, BinaryIO
 from queuesweep.engine.plan import Plan
 from queuesweep.storage.blocks import checksum_of
 from queuesweep.storage.files import read_checksummed, write_checksummed
-from queuesweep.storage.filesystems import reserve, write_at
+from queuesweep.storage.filesystems import reserve, sync_to_disk, write_at
 from queuesweep.storage.netcdf import copy_attributes, temporary_template, version_attrs
 from queuesweep.storage.ownership import open_own
 
@@ -132,7 +132,7 @@ class PartialFile:
                 with template.open("rb") as fresh:
                     for at, data in self._metadata(fresh, layout):
                         write_at(file, at, memoryview(data))
-            os.fsync(file.fileno())
+            sync_to_disk(file.fileno())
         return self._record(offsets)
 
     def repair(self, stored: Plan) -> bool:

@@ -26,6 +26,7 @@ from queuesweep.storage.files import check_space, checksummed_line
 from queuesweep.storage.filesystems import (
     drop_page_cache,
     is_locked,
+    sync_to_disk,
     try_lock,
     write_at,
 )
@@ -97,7 +98,7 @@ def block_writer(
         def sync() -> None:
             nonlocal synced
             for file in (result, side_file, journal):
-                os.fsync(file.fileno())
+                sync_to_disk(file.fileno())
             drop_page_cache(result)  # so that what is read back comes from the disk
             synced = time.monotonic()
 

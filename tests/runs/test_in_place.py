@@ -5,6 +5,7 @@ import itertools
 import math
 import os
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import psutil
@@ -166,6 +167,22 @@ def test_shards_keep_to_their_own_files_where_they_must(cli, monkeypatch, kind, 
     assert_same_values(qs.open_result("out.nc"), study.solve())
     cli("merge out.nc")
     assert_same_values(xr.load_dataset("out.nc"), study.solve())
+
+
+@pytest.mark.parametrize(
+    ("kind", "options", "is_safe"),
+    [
+        *((kind, "rw", True) for kind in ("ext4", "apfs", "NTFS", "nfs4", "lustre", "gpfs")),
+        *((kind, "rw", False) for kind in ("macfuse", "osxfuse", "fuse", "smbfs", "9p", "new", "")),
+        ("NTFS", "rw,remote", False),
+        (None, "", False),  # as for a UNC path, which is under no drive
+    ],
+)
+def test_only_known_file_systems_take_several_writers(folder, monkeypatch, kind, options, is_safe):
+    mount = SimpleNamespace(mountpoint=str(folder.resolve()), fstype=kind, opts=options)
+    monkeypatch.setattr(psutil, "disk_partitions", lambda all: [] if kind is None else [mount])
+    in_order("psN", p=0.5).run("out.nc", shard=(0, 2))
+    assert Path("out.nc.run/result.partial").exists() == is_safe
 
 
 @pytest.mark.skipif(not psutil.LINUX, reason="concerns Linux's NFS client")

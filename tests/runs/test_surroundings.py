@@ -6,6 +6,7 @@ import pickle
 import signal
 import socket
 import sys
+import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -16,7 +17,7 @@ import queuesweep as qs
 from checks import assert_same_values, wait_until
 from queuesweep.engine import machine
 from queuesweep.kernels.machinery import heartbeat
-from queuesweep.storage import locks
+from queuesweep.storage import filesystems, locks
 
 fcntl = pytest.importorskip("fcntl")
 RUN = "run study.toml -o out.nc"
@@ -76,6 +77,59 @@ def test_the_markers_of_a_run_long_dead_block_nothing(cli, unshared_locks, unfin
             os.utime(unfinished / f"{name}.owner", (0, 0))
     assert "(not running)" in cli("status out.nc").out
     assert "waiting" not in cli(f"{RUN} --zlib --overwrite").err
+
+
+def left_by_another_node(folder, age):
+    (folder / "result.lock").touch()
+    (owner := folder / "result.owner").write_text("process 1 on node7")
+    os.utime(owner, (0, owner.stat().st_mtime - age))
+
+
+@pytest.mark.parametrize("skew", [20, 3600, -3600])
+def test_ages_are_by_the_clock_of_the_file_system(cli, unfinished, monkeypatch, skew):
+    now = time.time
+    monkeypatch.setattr(time, "time", lambda: now() + skew)
+    monkeypatch.setattr(filesystems, "filesystem_type", lambda _: "nfs4")
+    for age, state in ((0, "(running)"), (20, "(not running)")):
+        left_by_another_node(unfinished, age)
+        assert state in cli("status out.nc").out
+    assert "waiting" not in cli(RUN).err
+
+
+@pytest.mark.parametrize(("kind", "age", "skew"), [("nfs4", 0, 20), ("lustre", 20, 0)])
+def test_a_clock_that_is_ahead_evicts_no_run(cli, unfinished, monkeypatch, kind, age, skew):
+    """Lustre dates a file by the clock of the node that writes, so a fresh beat may look old."""
+    now, sleep = time.time, time.sleep
+    monkeypatch.setattr(time, "time", lambda: now() + skew)
+    monkeypatch.setattr(filesystems, "filesystem_type", lambda _: kind)
+    monkeypatch.setattr(locks, "_RETRY_SECONDS", 0)
+    left_by_another_node(unfinished, age)
+    monkeypatch.setattr(time, "sleep", lambda s: sleep(s) or left_by_another_node(unfinished, age))
+    assert "another run (process 1 on node7)" in cli(RUN, expect=1).err
+
+
+def test_a_lock_that_a_full_disk_left_empty_is_no_running_process(cli, unfinished, monkeypatch):
+    monkeypatch.setattr(locks, "_RETRY_SECONDS", 0)
+    (unfinished / "result.owner").touch()
+    assert "(not running)" in cli("status out.nc").out
+
+
+@pytest.mark.parametrize("answer", [None, errno.ENOTSUP, errno.EIO])
+def test_macos_is_asked_to_empty_the_cache_of_the_drive(cli, study, monkeypatch, answer):
+    asked, plain = set(), set()
+
+    def full_sync(descriptor, command):
+        assert command == 51
+        asked.add(os.fstat(descriptor).st_ino)
+        if answer:
+            raise OSError(answer, os.strerror(answer))
+
+    monkeypatch.setattr(fcntl, "F_FULLFSYNC", 51, raising=False)
+    monkeypatch.setattr(fcntl, "fcntl", full_sync)
+    monkeypatch.setattr(os, "fsync", lambda descriptor: plain.add(os.fstat(descriptor).st_ino))
+    cli(RUN, expect=int(answer == errno.EIO))
+    assert plain == (asked if answer == errno.ENOTSUP else set())
+    assert answer == errno.EIO or Path("out.nc").stat().st_ino in asked
 
 
 def test_a_result_that_another_process_has_locked_opens(cli, study, expected):
@@ -156,9 +210,10 @@ def test_threads_open_read_and_write_results_at_once(name):
         assert_same_values(result, expected)
 
 
-def test_an_opened_result_can_be_sent_to_a_worker(cli, study, expected):
-    cli(RUN)
-    with qs.open_result("out.nc") as result, pickle.loads(pickle.dumps(result.chunk())) as sent:
+@pytest.mark.parametrize("name", ["out.nc", "not\\for-netcdf.nc"])
+def test_an_opened_result_can_be_sent_to_a_worker(cli, study, expected, name):
+    cli(["run", study, "-o", name])
+    with qs.open_result(name) as result, pickle.loads(pickle.dumps(result.chunk())) as sent:
         assert_same_values(sent.compute(), expected)
 
 
