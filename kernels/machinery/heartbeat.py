@@ -83,12 +83,11 @@ class HeartbeatLock:
     """One process's view of the lock whose file is `path`.
 
     No method waits. A caller polls with the same object, which remembers what it has seen, and so
-    can time a silence by its own clock. With `trust_clocks`, a file whose last beat is old by this
-    host's clock counts as dead too. That spares the wait, but is wrong if our clock is far ahead.
+    can time a silence without comparing its own clock with any other.
     """
 
-    def __init__(self, path: Path, *, trust_clocks: bool) -> None:
-        self.path, self._trust_clocks = path, trust_clocks
+    def __init__(self, path: Path) -> None:
+        self.path = path
         self._text = f"process {os.getpid()} on {socket.gethostname()}\n{uuid.uuid4().hex}"
         self._beaten_at = 0.0
         # What the latest `poll` found, and since when the file has been like that.
@@ -116,8 +115,6 @@ class HeartbeatLock:
         return self.state
 
     def _has_timed_out(self, heartbeat: Heartbeat) -> bool:
-        if self._trust_clocks and time.time() - heartbeat.modified > TIMEOUT_SECONDS:
-            return True
         return time.monotonic() - self._seen_since > TIMEOUT_SECONDS
 
     @property
@@ -135,8 +132,7 @@ class HeartbeatLock:
 
     @functools.cached_property
     def _takeover_lock(self) -> "HeartbeatLock":
-        path = self.path.with_name(f"{self.path.name}_takeover")
-        return HeartbeatLock(path, trust_clocks=self._trust_clocks)
+        return HeartbeatLock(self.path.with_name(f"{self.path.name}_takeover"))
 
     def _remove_dead_holder(self) -> None:
         """Removes the file that `poll` saw, if it is still there.

@@ -11,7 +11,7 @@ import click
 from queuesweep.errors import byte_size, counted
 from queuesweep.runs.estimates import Estimate
 from queuesweep.runs.running import ProgressCallback
-from queuesweep.runs.slurm import recorded_jobs
+from queuesweep.runs.slurm_queue import recorded_jobs
 from queuesweep.runs.summary import MOST_BYTES_VERIFIED, Summary, as_ranges, shard_statuses
 from queuesweep.storage.loading import load_run, open_file
 from queuesweep.storage.workspace import Workspace

@@ -180,7 +180,7 @@ def submit(
 ) -> None:
     """Submit the missing shards as a Slurm job array, with a job that merges them."""
     from queuesweep.cli import display
-    from queuesweep.runs import slurm, starting
+    from queuesweep.runs import slurm, slurm_queue, starting
     from queuesweep.runs.summary import Summary, as_ranges
     from queuesweep.storage.settings import Settings
     from queuesweep.storage.workspace import Workspace
@@ -198,5 +198,5 @@ def submit(
         array = f"job array {ids['shards']} (shards {as_ranges(missing)}) and " if missing else ""
         click.echo(
             f"Submitted {array}merge job {ids['merge']}. "
-            f"Scripts and logs are in {slurm.job_folder(Workspace(output))}."
+            f"Scripts and logs are in {slurm_queue.job_folder(Workspace(output))}."
         )

@@ -65,7 +65,6 @@ MMC = Model(
             "share of arrivals whose service starts by the deadline",
             needs=("deadline",),
             narrows={"N": _ROOM},
-            peaks=True,
             work=lambda peak: 10 + min(peak["N"], 100) + 100 * bool(peak["theta"]),
         ),
         Measure(

@@ -48,10 +48,10 @@ def doubt_about_sync(given: Mapping[str, Any], count: int) -> str | None:
     """A warning, if at some answer one slot's arrivals alone would overflow N too often."""
     if given["sync"].all():
         return None
-    arrivals = given.get("arrivals", given.get("a_k"))
+    arrivals = given["a_k" if "a_k" in given else "arrivals"]
     if isinstance(arrivals, Laws):
         arrivals = Traffic((Process(np.ones((1, 1, 1)), (arrivals,)),), np.zeros(1, np.int64))
-    sides = [arrivals, *[given.get("capacity")] * ("capacity" in given)]
+    sides = [arrivals, given["capacity"]] if "capacity" in given else [arrivals]
     for series, chosen in combinations(count, *sides):
         N, own = for_each(given["N"].ravel(), count)[series], chosen[0]
         mean = np.asarray(own.counts.mean() if isinstance(own, Recorded) else own.mean(), float)

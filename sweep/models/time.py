@@ -212,5 +212,6 @@ def on_timeline(
 def _with_no_servers(parameter: Parameter) -> Parameter:
     """K may be 0 for a while."""
     kind = parameter.kind
-    is_count = parameter.name == "K" and isinstance(kind, Number) and kind.low == 1
-    return replace(parameter, kind=replace(kind, low=0)) if is_count else parameter
+    if parameter.name == "K" and isinstance(kind, Number) and kind.low == 1:
+        return replace(parameter, kind=replace(kind, low=0))
+    return parameter

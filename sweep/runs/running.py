@@ -177,8 +177,7 @@ def run(
             settings = replace(settings, writers=2 * thread_total(client))
         stack.enter_context(working_in(workspace))
         if not workspace.holds_run():
-            folder = workspace.folder if workspace.folder.is_dir() else workspace.output.parent
-            check_space(folder, space_needed(plan, settings))
+            check_space(workspace.disk, space_needed(plan, settings))
         with setup_lock(workspace):
             if is_finished(workspace, plan, settings):  # another run ended as this one started
                 return Summary(output, True, plan.points)

@@ -41,8 +41,6 @@ from queuesweep.storage.locks import RunLock
 from queuesweep.storage.settings import Settings
 from queuesweep.storage.workspace import UnfinishedRun, Workspace
 
-__all__ = ["Resources", "job_folder", "preview", "recorded_jobs", "requeue_at_time_limit", "submit"]
-
 # An option that needs no quoting, and so can stand in an #SBATCH line.
 _PLAIN_OPTION = re.compile(r"-[\w.,:+@/=%-]+", re.ASCII)
 _INDICES = re.compile(r"(\d{1,9})(?:-(\d{1,9})(?::([1-9]\d{0,8}))?)?")
@@ -263,9 +261,9 @@ def submit(
 
         with reusing(reuse, workspace, plan, settings.float32) as reused:
             reuse = reused.path if reused else None
-    is_new, folder = not workspace.folder.exists(), job_folder(workspace)
+    is_new, folder = not workspace.holds_run(), job_folder(workspace)
     if is_new:
-        check_space(workspace.output.parent, space_needed(plan, settings))
+        check_space(workspace.disk, space_needed(plan, settings))
     refuse_foreign_files(workspace)
     ids: dict[str, str] = {}
     with working_in(workspace), RunLock(folder / "submit.lock", f"jobs for {output}").held():

@@ -33,7 +33,7 @@ class _Owner(HeartbeatLock):
     """The heartbeat that goes with a lock. Its age tells, with no wait, of a death long ago."""
 
     def __init__(self, lock: Path) -> None:
-        super().__init__(lock.with_suffix(".owner"), trust_clocks=False)
+        super().__init__(lock.with_suffix(".owner"))
 
     @cached_property
     def _clock_offset(self) -> float:

@@ -159,6 +159,11 @@ class Workspace:
         self._publishing_marker = self.folder / "merged.publishing"
         self._cleared_names: set[str] = set()  # of the run that `clear` removed, for its locks
 
+    @property
+    def disk(self) -> Path:
+        """A folder that exists, on the file system that holds the run or will hold it."""
+        return self.folder if self.folder.is_dir() else self.output.parent
+
     def manifest(self) -> Manifest | None:
         """None if there is no run, or if its manifest is damaged."""
         data = read_checksummed(self.folder / "manifest.json")

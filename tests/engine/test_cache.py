@@ -205,7 +205,7 @@ def test_a_killed_maker_on_this_machine_is_replaced_at_once(folder):
     script = (
         "import pathlib, runpy, sys\n"
         f"Lock = runpy.run_path({heartbeat.__file__!r})['HeartbeatLock']\n"
-        "Lock(pathlib.Path('code.owner'), trust_clocks=False).try_acquire()\n"
+        "Lock(pathlib.Path('code.owner')).try_acquire()\n"
         "sys.stdin.read()"
     )
     with subprocess.Popen([sys.executable, "-c", script], cwd=folder, stdin=-1) as maker:

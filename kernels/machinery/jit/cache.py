@@ -161,7 +161,7 @@ def turn_to_make(path: Path, on_waiting: Callable[[], None]) -> Iterator[None]:
     The lock only saves work, since two processes that make the file do each other no harm. So
     whatever goes wrong with the lock, the caller goes ahead without it.
     """
-    lock = HeartbeatLock(path.with_name(f"{path.name}.owner"), trust_clocks=False)
+    lock = HeartbeatLock(path.with_name(f"{path.name}.owner"))
     holders: set[str] = set()
     acquired, pause = False, 0.05
     with contextlib.suppress(OSError):

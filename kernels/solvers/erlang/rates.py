@@ -65,7 +65,7 @@ class ErlangQueues(NamedTuple):
 
 
 def _upper_bits(values: Floats, dropped: int) -> Floats:
-    return (values.view(np.int64) & -(2**dropped)).view(np.float64)
+    return np.asarray((values.view(np.int64) & -(2**dropped)).view(np.float64))
 
 
 def _product(a: Floats, b: Floats) -> tuple[Floats, Floats]:
