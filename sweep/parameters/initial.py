@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from queuesweep import limits
-from queuesweep.errors import nearest
 from queuesweep.grid.coordinates import Attributes, Grid, is_labelled, labels_or_numbers
 from queuesweep.grid.fields import Field, Numbers
 from queuesweep.grid.sources import Stored
@@ -35,7 +34,7 @@ class _Initial(Number):
         self, name: str, value: Any, grid: Grid, attrs: Attributes, earlier: dict[str, Field]
     ) -> Numbers:
         if not _has_words(value):
-            if isinstance(value, str) and not grid.knows(value) and nearest(value, _WORDS):
+            if isinstance(value, str) and value.isidentifier() and not grid.knows(value):
                 raise self.refusal(name, value)
             return super().bind(name, value, grid, attrs, earlier)
         source = grid.source(name, value, labels_or_numbers)

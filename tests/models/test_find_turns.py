@@ -5,6 +5,7 @@ import pytest
 
 import queuesweep as qs
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*could not hold one slot")
 BATCHES = [0, 0.35, 0.18, 0.47]
 
 

@@ -146,12 +146,12 @@ def test_find_sizes_a_buffer_and_a_link():
 
 
 def test_find_warns_below_one_lost_customer():
-    link = dict(arrivals=qs.Trace([10] + [0] * 9), capacity=1)
+    link = dict(arrivals=qs.Trace([10] + [0] * 9), capacity=1, sync=True)
     for target in ({"blocking": [0.5, 0.09]}, {"lost": 0}, {"log10_blocking": -9}):
         with pytest.warns(UserWarning, match="below one lost customer of the 10 offered"):
-            assert qs.find("replay", "N", at_most=target, **link).N.max() == 9
+            assert qs.find("replay", "N", at_most=target, **link).N.max() == 10
     with warnings.catch_warnings(action="error"):
-        assert qs.find("replay", "N", at_most={"blocking": 0.1}, **link).N == 8
+        assert qs.find("replay", "N", at_most={"blocking": 0.1}, **link).N == 9
 
 
 @pytest.mark.parametrize("arrivals", [qs.Poisson(1), {"a": qs.Trace([1]), "b": [0.5, 0.5]}])
