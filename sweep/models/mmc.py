@@ -83,7 +83,7 @@ MMC = Model(
         replace(
             _OF_THE_SERVED,
             name="delay_quantile",
-            long_name="least delay that covers the quantile of those served",
+            long_name="least delay that covers the quantile",
             units=_TIME,
             needs=("quantile",),
             work=lambda peak: 300 + 40 * peak["N"] + 3000 * bool(peak["theta"]),
