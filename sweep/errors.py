@@ -110,8 +110,8 @@ def unknown(
     allowed = list(choices)
     if advice is None and (close := nearest(name, allowed)):
         advice = f"Did you mean {close!r}?"
-    start = " ".join(filter(None, (f"unknown {what} {shown(name)}", where)))
-    return InputError(" ".join(filter(None, (f"{start}.", advice, f"Allowed: {listed(allowed)}."))))
+    place, hint = f" {where}" if where else "", f" {advice}" if advice else ""
+    return InputError(f"unknown {what} {shown(name)}{place}.{hint} Allowed: {listed(allowed)}.")
 
 
 def refuse_unknown(

@@ -37,6 +37,10 @@ class Process(NamedTuple):
     transitions: Floats  # (1 or M, phases, phases)
     laws: tuple[Laws, ...]  # one for each phase
 
+    @classmethod
+    def plain(cls, law: Laws) -> "Process":
+        return cls(np.ones((1, 1, 1)), (law,))
+
     def for_series(self, series: Integers | slice) -> "Process":
         return Process(take(self.transitions, series), tuple(take(x, series) for x in self.laws))
 
@@ -54,6 +58,9 @@ class Recorded(NamedTuple):
     """A trace, which every series shares."""
 
     counts: Integers
+
+    def mean(self) -> float:
+        return float(self.counts.mean())
 
 
 class Traffic(NamedTuple):

@@ -39,6 +39,15 @@ class Timeline(NamedTuple):
     def intervals(self) -> int:
         return len(self.bounds) - 1
 
+    @property
+    def first_spans(self) -> Integers:
+        """Of each interval."""
+        return np.searchsorted(self.interval, np.arange(self.intervals))
+
+    def steps_of_pieces(self, step: float) -> Integers:
+        """Which step of that length each piece lies in. Its middle is safe from rounding."""
+        return ((self.edges[:-1] + self.edges[1:]) / 2 // step).astype(np.int64)
+
 
 class Scheduled(NamedTuple):
     """`values` is an argument with an entry for each piece of each series, in that order."""

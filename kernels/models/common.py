@@ -3,6 +3,7 @@
 import math
 
 from queuesweep.kernels.machinery.arrays import Floats
+from queuesweep.kernels.solvers.chains.stand_ins import comb
 
 _MOST_TRIALS = 1000  # whose binomial coefficients fit in a double
 
@@ -14,10 +15,7 @@ def binomial(trials: int, hits: int, chance: float) -> float:
             return float(hits == chance * trials)
         ways = math.lgamma(trials + 1) - math.lgamma(hits + 1) - math.lgamma(misses + 1)
         return math.exp(ways + hits * math.log(chance) + misses * math.log1p(-chance))
-    ways = 1.0
-    for taken in range(min(hits, misses)):
-        ways = ways * (trials - taken) / (taken + 1)
-    return ways * _power(chance, hits) * _power(1 - chance, misses)
+    return comb(trials, hits) * _power(chance, hits) * _power(1 - chance, misses)
 
 
 def _power(base: float, exponent: int) -> float:

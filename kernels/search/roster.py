@@ -76,10 +76,9 @@ class _Roster:
         self.evaluator = Evaluator(
             search.kernel, search.capacity, search.targets, arguments, 1, (self.intervals,)
         )
-        middles = (timeline.edges[:-1] + timeline.edges[1:]) / 2
-        self.step_of = (middles // search.step).astype(np.int64)  # each piece
+        self.step_of = timeline.steps_of_pieces(search.step)
         steps, self.count = self.step_of[timeline.piece], int(self.step_of[-1]) + 1
-        self.step_at = steps[np.searchsorted(timeline.interval, np.arange(self.intervals))]
+        self.step_at = steps[timeline.first_spans]
         # Each step's first and last interval.
         spans = np.searchsorted(steps, [np.arange(self.count), np.arange(1, self.count + 1)])
         self.first, self.last = timeline.interval.take(spans - [[0], [1]], mode="clip")

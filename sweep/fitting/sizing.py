@@ -62,7 +62,7 @@ class Goal:
 
 
 def _steady(rate: float) -> Process:
-    return Process(np.ones((1, 1, 1)), (Laws(ConstantTable(np.array([rate])), _FIRST),))
+    return Process.plain(Laws(ConstantTable(np.array([rate])), _FIRST))
 
 
 def _blocking(arrivals: Process, capacity: Process, count: int, N: Floats) -> Floats:

@@ -47,7 +47,7 @@ class Steps:
             raise InputError(
                 f"{name} has {size:,} values over time: it can have {limits.LAW_ENTRIES:,}"
             )
-        places = ((timeline.edges[:-1] + timeline.edges[1:]) / 2 // self.step).astype(np.int64)
+        places = timeline.steps_of_pieces(self.step)
         values = np.stack([array.take(places, axis=-1, mode="wrap") for array in self.arrays])
         if self.labels:
             return Stored(values, [name, PIECE])
@@ -104,7 +104,7 @@ class ByInterval(Source):
 
 def by_interval(source: Source, timeline: Timeline) -> ByInterval | None:
     """None if its value might change within an interval."""
-    pieces = timeline.piece[np.searchsorted(timeline.interval, np.arange(timeline.intervals))]
+    pieces = timeline.piece[timeline.first_spans]
     if (pieces[timeline.interval] == timeline.piece).all():
         return ByInterval(source, pieces)
     if source.count > limits.STEPS:

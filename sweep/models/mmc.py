@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -21,9 +22,8 @@ _ROOM = Number(
     text=f"a whole number from 1 to {limits.WAITING_ROOM:,}, or inf, for waiting times",
 )
 _SHARED = {measure.name: measure for measure in common.timed_in("time unit", *common.SINGLE_QUEUE)}
-_OF_THE_SERVED = Measure(
-    "",
-    "",
+_delay_measure = partial(
+    Measure,
     narrows={"N": _ROOM},
     excludes={"mu_profile": "a service time then depends on those who come later"},
     long_run_only=True,
@@ -80,8 +80,7 @@ MMC = Model(
         ),
         Measure("mean_wait", "mean wait before service", _TIME),
         _SHARED["mean_delay"],
-        replace(
-            _OF_THE_SERVED,
+        _delay_measure(
             name="delay_quantile",
             long_name="least delay that covers the quantile",
             units=_TIME,
@@ -89,8 +88,7 @@ MMC = Model(
             work=lambda peak: 300 + 40 * peak["N"] + 3000 * bool(peak["theta"]),
             simulated=False,
         ),
-        replace(
-            _OF_THE_SERVED,
+        _delay_measure(
             name="deadline_miss",
             long_name="share of those served that end past the deadline",
             needs=("deadline",),

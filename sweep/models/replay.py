@@ -44,8 +44,7 @@ def _offered(arrivals: Traffic, capacity: Traffic, count: int) -> Floats:
     offered = np.empty(count)
     for series, pair in combinations(count, arrivals, capacity):
         slots = max(len(side.counts) for side in pair if isinstance(side, Recorded))
-        mean = pair[0].counts.mean() if isinstance(pair[0], Recorded) else pair[0].mean()
-        offered[series] = np.floor(slots * mean + 1e-6)
+        offered[series] = np.floor(slots * pair[0].mean() + 1e-6)
     return offered
 
 

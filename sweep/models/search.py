@@ -273,7 +273,7 @@ def _roster(
     """The answer is by interval, unless an interval has several steps."""
     roster, timeline, name = _by_steps(search, step), model.timeline, answer.name
     assert timeline is not None
-    steps = ((timeline.cuts[:-1] + timeline.cuts[1:]) / 2 // step).astype(np.int64)
+    steps = timeline.steps_of_pieces(step)[timeline.piece]
     if (count := math.ceil(timeline.edges[-1] / step - 1e-9)) > limits.ROSTER_STEPS:
         raise InputError(
             f"the roster would have {count:,} steps: it can have {limits.ROSTER_STEPS:,}"

@@ -50,11 +50,11 @@ def doubt_about_sync(given: Mapping[str, Any], count: int) -> str | None:
         return None
     arrivals = given["a_k" if "a_k" in given else "arrivals"]
     if isinstance(arrivals, Laws):
-        arrivals = Traffic((Process(np.ones((1, 1, 1)), (arrivals,)),), np.zeros(1, np.int64))
+        arrivals = Traffic((Process.plain(arrivals),), np.zeros(1, np.int64))
     sides = [arrivals, given["capacity"]] if "capacity" in given else [arrivals]
     for series, chosen in combinations(count, *sides):
         N, own = for_each(given["N"].ravel(), count)[series], chosen[0]
-        mean = np.asarray(own.counts.mean() if isinstance(own, Recorded) else own.mean(), float)
+        mean = np.asarray(own.mean(), float)
         lost = _excess(own, np.minimum(N, 2.0**53).astype(np.int64)) / mean
         slots = max((len(side.counts) for side in chosen if isinstance(side, Recorded)), default=1)
         too_many = lost > _allowed_loss(given, series, count, slots * mean) * (1 + 1e-9)

@@ -195,7 +195,7 @@ class _Phased(Field):
 
     def assembled(self, *arguments: Any) -> Process:
         if len(arguments) == 1:
-            return Process(np.ones((1, 1, 1)), arguments)
+            return Process.plain(arguments[0])
         on, off = np.broadcast_arrays(*arguments[2:])
         rows = (on - 1) / on, 1 / on, 1 / off, (off - 1) / off
         return Process(np.stack(rows, axis=1).reshape(-1, 2, 2), arguments[:2])

@@ -62,9 +62,13 @@ def part_of_job(share: float) -> contextlib.AbstractContextManager[None]:
     return _setting(_share, share * _share.get())
 
 
-def _when() -> str | None:
+def users_choice() -> str | None:
     given = os.environ.get("QUEUESWEEP_COMPILE")
-    return given if given in ("always", "never") else "always" if _always.get() else None
+    return given if given in ("always", "never") else None
+
+
+def _when() -> str | None:
+    return users_choice() or ("always" if _always.get() else None)
 
 
 def _arrays_in(value: Any) -> Iterator[NDArray[Any]]:

@@ -104,10 +104,8 @@ class Playback:
         for first in range(0, total, _STRETCH):
             some = slice(first, min(first + _STRETCH, total))
             part = Stretch(*(values[some] for values in self.requests))
-            low, high = np.searchsorted(self.timeline.firsts, [first, some.stop - 1], "right") - [
-                1,
-                0,
-            ]
+            low = np.searchsorted(self.timeline.firsts, first, "right") - 1
+            high = np.searchsorted(self.timeline.firsts, some.stop - 1, "right")
             firsts = self.timeline.firsts[low : high + 1].clip(first, some.stop) - first
             if not self._trees and not self._rosters:
                 in_lanes(part, self.queues, self._sorted, starts)

@@ -28,7 +28,7 @@ class Servers(NamedTuple):
     def capacity(self) -> Process:
         """What they would serve if all were busy."""
         K, s = np.broadcast_arrays(self.K, self.s)
-        return Process(np.ones((1, 1, 1)), (Laws(BinomialTable(K, s), np.arange(len(s))),))
+        return Process.plain(Laws(BinomialTable(K, s), np.arange(len(s))))
 
 
 class ShapeGroup(NamedTuple):

@@ -2,7 +2,6 @@
 
 import collections
 import inspect
-import os
 import threading
 import warnings
 from collections.abc import Callable, Collection
@@ -15,6 +14,7 @@ import numpy as np
 from queuesweep.kernels.fingerprint import source_hash
 from queuesweep.kernels.machinery.jit import cache
 from queuesweep.kernels.machinery.jit.steps import digest_of
+from queuesweep.kernels.machinery.jit.tiers import users_choice
 from queuesweep.kernels.solvers.chains.compiler import PLACE, Pipeline
 from queuesweep.kernels.solvers.chains.program import TABLE_DIMENSIONS, Call, PhaseLaws, Program
 from queuesweep.kernels.solvers.chains.stores import MoveCells, RewardCells
@@ -200,17 +200,16 @@ def _compiled(program: Program) -> Callable[..., None]:
     return cast(Callable[..., None], filler)
 
 
-def is_worth_compiling(program: Program, cells: int) -> bool:
-    """Whether to use the filler for so many cells. If not, Python gives the same bits."""
-    if program.is_built_in and (when := os.environ.get("QUEUESWEEP_COMPILE")) in (
-        "always",
-        "never",
-    ):
-        return when == "always"
-    if program.digest in _FILLERS or not program.is_built_in:
-        return True
-    is_slow = cells > _MOST_CELLS_BY_PYTHON or seconds_by_python[program.digest] > _MOST_SECONDS
-    return is_slow or cache.holds(_file_name(program))
+def seconds_allowed_to_python(program: Program, cells: int) -> float:
+    """The `seconds_by_python` from which so many cells go to the filler, for the same bits."""
+    if not program.is_built_in:
+        return 0.0
+    if choice := users_choice():
+        return 0.0 if choice == "always" else np.inf
+    is_large = cells > _MOST_CELLS_BY_PYTHON
+    if is_large or program.digest in _FILLERS or cache.holds(_file_name(program)):
+        return 0.0
+    return _MOST_SECONDS
 
 
 def filler_of(program: Program) -> Callable[..., None]:

@@ -13,7 +13,7 @@ from queuesweep.kernels.solvers.banded.tables import BandedChain, MoveTable
 from queuesweep.kernels.solvers.chains.checking import ChainState, Fault, Move
 from queuesweep.kernels.solvers.chains.filler import (
     filler_of,
-    is_worth_compiling,
+    seconds_allowed_to_python,
     seconds_by_python,
 )
 from queuesweep.kernels.solvers.chains.program import Line, ParameterValues, Program
@@ -101,9 +101,10 @@ class WrittenChain(BandedChain):
         numbers, tables = self.values.numbers, sum(self.values.tables.values(), ())
         program, cursor = self.program, np.array([0, first])
         arrays = (weights.ctypes.data, series, numbers, self.tops, self._places, cursor)
+        allowed = seconds_allowed_to_python(program, weights.size)
         while cursor[0] < len(series):
             started, doubt = time.thread_time(), None
-            if is_worth_compiling(program, weights.size):
+            if seconds_by_python.get(program.digest, 0.0) >= allowed:
                 filler = filler_of(program)
                 try:
                     filler(*arrays, first, levels, width, lanes, self.down, self.up, *tables)

@@ -66,10 +66,9 @@ from queuesweep.kernels.solvers.delay.remaining import (
     Remaining,
     Window,
     lengthen,
-    scratch,
     start_remaining,
 )
-from queuesweep.kernels.solvers.delay.service import Line
+from queuesweep.kernels.solvers.delay.service import Line, scratch
 
 # A level's entries: the departures that y is divided by, own(n), and earlier(n, m) at OWN + m.
 DEPARTED, OWN = range(2)

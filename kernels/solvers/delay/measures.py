@@ -46,7 +46,6 @@ from queuesweep.kernels.machinery.simd import (
     strip,
     tile,
     where,
-    workspace,
 )
 from queuesweep.kernels.solvers.delay.figures import (
     MOST_SLOTS,
@@ -61,6 +60,7 @@ from queuesweep.kernels.solvers.delay.service import (
     dot,
     is_vacant,
     load_service,
+    scratch,
     still_served,
 )
 from queuesweep.kernels.solvers.delay.start import Start, TaggedArrival, skip_ahead, start_of
@@ -141,8 +141,8 @@ def _solve_group(
             skip_ahead(
                 start, for_each(advance[:, 0], count), for_each(negligible, count), uncovered
             )
-    work = workspace(5, phases * max(start.waiting.shape[1] + 1, counts, phases))
     line = Line(advance, arrival.servers, arrival.finish, np.ascontiguousarray(arrival.transitions))
+    work = scratch(line, start.waiting.shape[1], strips=5)
     outs, order = _DelayOutputs(*wanted(found, *_DelayOutputs._fields)), np.arange(count)
     ended = _follow(start, line, quantile, deadline, negligible, order, outs, found["status"], work)
     if not ended or (outs.delay_quantile > MOST_SLOTS).any():

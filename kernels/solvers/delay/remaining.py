@@ -32,7 +32,6 @@ from queuesweep.kernels.machinery.simd import (
     strip,
     tile,
     where,
-    workspace,
 )
 from queuesweep.kernels.solvers.delay.figures import NEGLIGIBLE
 from queuesweep.kernels.solvers.delay.service import (
@@ -41,6 +40,7 @@ from queuesweep.kernels.solvers.delay.service import (
     dot,
     is_vacant,
     load_service,
+    scratch,
     still_served,
 )
 
@@ -62,11 +62,6 @@ class Remaining(NamedTuple):
     finish: Lanes
     small: Lanes  # chances below this are dropped
     top: int  # the last position that is wanted
-
-
-def scratch(line: Line, top: int, strips: int = STRIPS) -> Floats:
-    _, phases, counts = line.advance.shape
-    return workspace(strips, phases * max(top + 1, counts, phases))
 
 
 @inline
@@ -147,7 +142,7 @@ def late_rewards(line: Line, unit: Floats, deadlines: Floats, reached: Floats, t
     """
     rewards = np.zeros((len(deadlines), top + 1, line.advance.shape[1], deadlines.shape[1]))
     order = lane_order(len(rewards), deadlines[:, 0], reached)
-    _tabulate(line, unit, deadlines, reached, order, rewards, scratch(line, top))
+    _tabulate(line, unit, deadlines, reached, order, rewards, scratch(line, top, STRIPS))
     return rewards
 
 

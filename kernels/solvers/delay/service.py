@@ -15,6 +15,7 @@ from queuesweep.kernels.machinery.simd import (
     lanes,
     load_column,
     where,
+    workspace,
 )
 
 IN_ORDER = np.zeros(1)  # as `servers` and `finish`: no customer has a server of its own
@@ -37,6 +38,12 @@ class Service(NamedTuple):
     onward: Strip[Lanes]  # T(j, j'), at j * phases + j'
     phases: int
     counts: int
+
+
+def scratch(line: Line, top: int, strips: int) -> Floats:
+    """Each strip can hold a part of `Service`, or a chance for each phase and place up to `top`."""
+    _, phases, counts = line.advance.shape
+    return workspace(strips, phases * max(top + 1, counts, phases))
 
 
 @inline

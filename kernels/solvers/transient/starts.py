@@ -160,7 +160,7 @@ def backlogged(
     timeline = follower.timeline
     phases, _, _, stated = _far_up(follower, series, timeline.pieces, [name for name, _ in rewards])
     lengths = np.where(_are_settled(phases)[:, None], np.diff(timeline.cuts), np.nan)
-    firsts = np.searchsorted(timeline.interval, np.arange(timeline.intervals))
+    firsts = timeline.first_spans
     return {
         reward: np.add.reduceat(stated[reward[0]][:, timeline.piece] * lengths, firsts, 1)
         for reward in rewards
